@@ -1,0 +1,1 @@
+"""The array API: options, checks, the order of the stages, threads and the result."""

@@ -1,0 +1,227 @@
+"""The options that are the same for every curve, and their checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+
+from fastexp._errors import InputError, InputTypeError
+
+MAX_TERMS = 8
+MAX_SAMPLES = 2**22
+PER_CURVE = "per-curve"
+
+Interval = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options, in forms that JSON can hold. Make them with `Options.parse`.
+
+    Arrays (`sigma`, `mask`, `irf`, an offset for each curve) travel beside them.
+    """
+
+    terms: int | Literal["auto"] = 1
+    max_terms: int = 3
+    offset: float | str = "fit"  # "fit", a number, or PER_CURVE
+    method: Literal["refined", "integral"] = "refined"
+    noise: Literal["gaussian", "poisson"] = "gaussian"
+    window: Interval | Literal["peak"] | None = None
+    origin: float | Literal["first"] | None = None
+    min_counts: float | None = None
+    binning: int | tuple[int, ...] = 0
+    rates: tuple[float | None, ...] | None = None
+    rate_bounds: Interval | None = None
+    nonnegative: bool | None = None
+    shared: bool = False
+    irf_shift: float | Literal["fit"] = 0.0
+    period: float | None = None
+    tolerance: float = 1e-3
+    covariance: bool = False
+    threads: int | None = None
+
+    @classmethod
+    def parse(cls, **given: Any) -> Options:
+        """Check what a user gave. An array for `offset` becomes PER_CURVE."""
+        checked = {}
+        for name, value in given.items():
+            if name not in _DEFAULTS:
+                close = get_close_matches(name, _DEFAULTS, 1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise InputTypeError(f"There is no option {name!r}.{hint}")
+            if value is not _DEFAULTS[name]:
+                checked[name] = _CHECKS[name](name, value)
+        options = cls(**checked)
+        options._refuse_conflicts()
+        return options
+
+    @property
+    def term_count(self) -> int:
+        """The length of the result's term axis."""
+        return self.max_terms if self.terms == "auto" else self.terms
+
+    @property
+    def keeps_nonnegative(self) -> bool:
+        return self.noise == "poisson" if self.nonnegative is None else self.nonnegative
+
+    def _refuse_conflicts(self) -> None:
+        if self.method == "integral":
+            refined_only = {
+                "noise='poisson'": self.noise == "poisson",
+                "terms='auto'": self.terms == "auto",
+                "rates": self.rates is not None,
+                "rate_bounds": self.rate_bounds is not None,
+                "nonnegative": self.nonnegative,
+                "shared": self.shared,
+                "period": self.period is not None,
+                "covariance": self.covariance,
+            }
+            for name, used in refined_only.items():
+                if used:
+                    raise InputError(f"method='integral' cannot go with {name}. Use method='refined'.")
+        if self.terms == "auto" and (self.shared or self.rates is not None):
+            other = "shared" if self.shared else "rates"
+            raise InputError(f"terms='auto' cannot go with {other}. Give the number of terms.")
+        if self.rates is not None:
+            if len(self.rates) != self.terms:
+                raise InputError(
+                    f"rates has {len(self.rates)} entries, but terms is {self.terms}. Give one for each term."
+                )
+            held = [rate for rate in self.rates if rate is not None]
+            if len(set(held)) < len(held):
+                raise InputError(f"rates holds two terms at the same rate: {self.rates}. Drop one of them.")
+            if 0 in held and self.offset == "fit":
+                raise InputError("A rate held at 0 is the same as the offset. Drop it, or hold the offset.")
+        highest = self.rate_bounds[1] if self.rate_bounds else None
+        if (self.keeps_nonnegative or self.period) and highest is not None and highest <= 0:
+            raise InputError(
+                f"rate_bounds {self.rate_bounds} allows no rate above 0, which nonnegative and period need. "
+                "Raise the bound, or set nonnegative=False (--signed)."
+            )
+
+
+def as_seconds(value: Any) -> Any:
+    """Dates become seconds since 1970 and durations seconds; anything else is returned as it is."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if kind == "M":
+        value = value - np.datetime64(0, "s")
+    return value / np.timedelta64(1, "s") if kind in ("M", "m") else value
+
+
+def _whole(name: str, value: Any, lowest: int, highest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if not lowest <= int(value) <= highest:
+        raise InputError(f"{name} must be from {lowest} to {highest}, not {value}.")
+    return int(value)
+
+
+def _number(name: str, value: Any, word: str | None = None) -> Any:
+    """A finite number, or the one word that the option also takes."""
+    if isinstance(value, str) and value == word:
+        return word
+    value = as_seconds(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputTypeError(f"{name} must be a number{f' or {word!r}' if word else ''}, not {value!r}.")
+    if not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    number = _number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, not {value}.")
+    return number
+
+
+def _choice(name: str, value: Any, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _entries(name: str, value: Any, what: str) -> list[Any]:
+    if isinstance(value, str) or not (isinstance(value, Sequence) or np.ndim(value) == 1):
+        raise InputTypeError(f"{name} must be {what}, not {value!r}.")
+    return list(value)
+
+
+def _interval(name: str, value: Any, what: str = "(lo, hi)") -> Interval:
+    ends = _entries(name, value, what)
+    if len(ends) != 2:
+        raise InputError(f"{name} must be {what}, not {value!r}.")
+    lo, hi = (
+        None if end is None or (isinstance(end, float | np.floating) and end == far) else _number(name, end)
+        for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    if lo is not None and hi is not None and lo >= hi:
+        raise InputError(f"{name} ({lo:g}, {hi:g}) is empty. Give the lower end first.")
+    return lo, hi
+
+
+def _terms(name: str, value: Any) -> int | str:
+    if not isinstance(value, str):
+        return _whole(name, value, 1, MAX_TERMS)
+    if value != "auto":
+        raise InputTypeError(f"{name} must be a whole number from 1 to {MAX_TERMS} or 'auto', not {value!r}.")
+    return value
+
+
+def _offset(name: str, value: Any) -> float | str:
+    if isinstance(value, bool | np.bool_):
+        return "fit" if value else 0.0
+    return PER_CURVE if np.ndim(value) else _number(name, value, "fit")
+
+
+def _window(name: str, value: Any) -> Interval | str:
+    is_peak = isinstance(value, str) and value == "peak"
+    return value if is_peak else _interval(name, value, "(lo, hi) or 'peak'")
+
+
+def _binning(name: str, value: Any) -> int | tuple[int, ...]:
+    if np.ndim(value) == 0:
+        return _whole(name, value, 0, 1000)
+    return tuple(_whole(name, radius, 0, 1000) for radius in value)
+
+
+def _rates(name: str, value: Any) -> tuple[float | None, ...]:
+    entries = _entries(name, value, "a list with a number or None for each term")
+    return tuple(None if rate is None else _number(name, rate) for rate in entries)
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Options)}
+_CHECKS: dict[str, Any] = {
+    "terms": _terms,
+    "max_terms": lambda name, value: _whole(name, value, 1, MAX_TERMS),
+    "offset": _offset,
+    "method": lambda name, value: _choice(name, value, "refined", "integral"),
+    "noise": lambda name, value: _choice(name, value, "gaussian", "poisson"),
+    "window": _window,
+    "origin": lambda name, value: _number(name, value, "first"),
+    "min_counts": _number,
+    "binning": _binning,
+    "rates": _rates,
+    "rate_bounds": _interval,
+    "nonnegative": _switch,
+    "shared": _switch,
+    "irf_shift": lambda name, value: _number(name, value, "fit"),
+    "period": _positive,
+    "tolerance": _positive,
+    "covariance": _switch,
+    "threads": lambda name, value: _whole(name, value, 1, 4096),
+}

@@ -1,0 +1,35 @@
+"""The errors that a user can cause. The command line prints them without a traceback and exits 2."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A bad call or a bad file. The message names what was found and what to do."""
+
+
+class InputTypeError(InputError, TypeError):
+    """A value of the wrong kind."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """An input that is not there."""
+
+
+class OutputExistsError(InputError, FileExistsError):
+    """An output that must not be replaced."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency that is not installed."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}).\n"
+            f'Install it from a checkout of fastexp: pip install ".[{extra}]"'
+        ) from error

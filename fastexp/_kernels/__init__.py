@@ -1,0 +1,1 @@
+"""Numba only: arrays in, arrays out, no exceptions and no I/O."""
