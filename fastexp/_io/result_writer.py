@@ -1,0 +1,105 @@
+"""Write a result file block by block, from any thread."""
+
+from __future__ import annotations
+
+import io
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fastexp._core.result import Fit
+from fastexp._core.status import Status
+from fastexp._io.result_header import DTYPES, FORMAT, VARIABLES, Header, set_units, write_header
+from fastexp._io.source import Region
+
+_SYNC_BYTES = 2**26
+
+
+class _ShieldedFile(io.FileIO):
+    """Keeps a failed write from HDF5, which can crash on one, and raises it when asked."""
+
+    failure: OSError | None = None
+    unsynced = 0
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        self.unsynced += size
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[tuple[h5py.File, _ShieldedFile]]:
+    """A new HDF5 file, on which a full disk raises OSError and a file system needs no locks."""
+    with _ShieldedFile(path, "x+") as raw:
+        try:
+            with h5py.File(raw, "w", rdcc_nbytes=2**20, track_order=True) as file:
+                yield file, raw
+        finally:
+            raw.check()
+
+
+class ResultWriter:
+    """Takes the Fit of each region of the curves, in any order."""
+
+    def __init__(self, file: h5py.File, raw: _ShieldedFile, header: Header, chunks: tuple[int, ...]) -> None:
+        self._raw = raw
+        self._lock = threading.Lock()
+        self._datasets = {}
+        scales = write_header(file, header)
+        for name, shape in header.variables.items():
+            leading = VARIABLES[name]
+            dataset = file.create_dataset(
+                name, shape, DTYPES[name], chunks=(1,) * leading + chunks if shape else None
+            )
+            for dimension, scale in zip(dataset.dims, scales[leading], strict=False):
+                dimension.attach_scale(scale)
+            set_units(dataset, header.units(name))
+            self._datasets[name] = dataset
+        file["status"].attrs["flag_values"] = np.array(list(Status), np.uint8)
+        file["status"].attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+        file["lifetime"].attrs["interpretation"] = "image" if len(header.shape) > 1 else "spectrum"
+        self._scalar_origin = header.variables["origin"] == ()
+
+    def write(self, region: Region, fit: Fit) -> None:
+        arrays = {name: getattr(fit, name) for name in self._datasets}
+        with self._lock:
+            self._raw.check()
+            for name, array in arrays.items():
+                where = () if name == "origin" and self._scalar_origin else (..., *region)
+                self._datasets[name][where] = array
+            due = self._raw.unsynced > _SYNC_BYTES
+            if due:
+                self._raw.unsynced = 0
+        if due:  # Waiting for the disk now, while other threads fit, leaves little to wait for at the end.
+            os.fsync(self._raw.fileno())
+
+
+@contextmanager
+def write_result(path: Path, header: Header, chunks: tuple[int, ...]) -> Iterator[ResultWriter]:
+    """Create a result file. Regions of the shape `chunks`, on a grid of that shape, are the cheapest."""
+    with create_hdf5(path) as (file, raw):
+        yield ResultWriter(file, raw, header, chunks)
+        file.attrs["fastexp_format"] = FORMAT  # Last, so that it vouches for the rest.
