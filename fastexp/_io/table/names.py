@@ -1,0 +1,58 @@
+"""What a column's name says: its unit, and the part that it plays."""
+
+import re
+
+_ONE_UNIT = (
+    r"(?:[fpnuµμmckMG]?(?:s|sec|m|g|V|A|W|J|Hz|Pa|bar|L|l|M|mol|Bq|Gy|Sv|eV|Ω|Ohm|ohm|N|K|T|OD)"
+    r"|(?i:(?:milli|micro|nano|pico)?seconds?|secs|min|mins|minutes?|hrs?|hours?|days?|weeks?|years?"
+    r"|counts?|cts|cps|cpm|volts?|a\.? ?u\.?|arb\.?(?: ?u(?:nits?)?\.?)?|rfu|rlu|ppm|ppb|deg ?[cf]|ms)"
+    r"|h|d|yr|S|%|°[CF]?)(?:\^?-?[123]|[²³]|⁻[¹²³])?"
+)
+UNIT = re.compile(rf"{_ONE_UNIT}(?:[/·* ]{_ONE_UNIT}){{0,2}}")
+_BRACKETED = re.compile(r"(.*?)[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
+_SUFFIXED = (
+    re.compile(r"(.+?)(?:/|, | in )(.+)"),
+    re.compile(r"(.+)[_ ]([fpnuµμm]s|s|sec|seconds|min|minutes|h|hours|days)"),
+)
+_X_NAME = re.compile(
+    r"(?-i:t|b)|x|te|ti|tau|b[-_ ]?val(ue)?s?|[fpnuµμm]s|s|secs?|(milli)?seconds?|min(ute)?s?|hours?|days?|years?"
+    r"|(.*[-_ ])?(time|times|delay|elapsed|date|datetime|timestamp|zeit|temps|tiempo|tempo)([-_ .(\[\d].*)?",
+    re.I,
+)
+_ROW_NAME = re.compile(r"|#|i|n[or]?\.?|id|idx|index|row|unnamed: 0", re.I)
+_ERROR_NAME = re.compile(
+    r"(.*[-_ ])?(y?err(or)?|sigma|σ|std|stdev|stderr|sd|sem|uncertainty|dy)([-_ \d].*)?", re.I
+)
+_LONGEST_NAME = 200
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """The name and unit of "Time (s)", "t [ms]", "t/µs" or "time_s". "Signal (raw)" has no unit."""
+    if len(header) <= _LONGEST_NAME:
+        for pattern in (_BRACKETED, *_SUFFIXED):
+            parts = pattern.fullmatch(header)
+            if parts and UNIT.fullmatch(parts[2].strip()):
+                return parts[1].strip(" _"), parts[2].strip()
+    return header, ""
+
+
+def unbracketed(cell: str) -> str:
+    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
+
+
+def names_x(header: str) -> bool:
+    name, unit = split_unit(header)
+    return bool(_X_NAME.fullmatch(name[:_LONGEST_NAME] or unit))
+
+
+def names_row_number(header: str) -> bool:
+    return bool(_ROW_NAME.fullmatch(header))
+
+
+def names_errors(header: str) -> bool:
+    return bool(_ERROR_NAME.fullmatch(split_unit(header)[0][:_LONGEST_NAME]))
+
+
+def stem(header: str) -> str:
+    """What "t1" and "t2", or "Time" and "Time.1", have in common."""
+    return split_unit(header)[0].rstrip("0123456789._ ")

@@ -1,0 +1,34 @@
+"""How a column's values run, which tells an x from a curve where names do not."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def rises(values: NDArray[np.float64]) -> bool:
+    return len(values) > 1 and bool(np.isfinite(values).all() and np.all(values[1:] > values[:-1]))
+
+
+def counts_rows(values: NDArray[np.float64]) -> bool:
+    return rises(values) and bool(np.array_equal(values, np.round(values[0]) + np.arange(len(values))))
+
+
+def is_even(values: NDArray[np.float64]) -> bool:
+    """Evenly spaced, up or down, to within the rounding of printed numbers."""
+    if len(values) < 3 or not (rises(values) or rises(-values)):
+        return False
+    return follows(values, np.arange(len(values), dtype=np.float64))
+
+
+def is_regular(values: NDArray[np.float64]) -> bool:
+    """Evenly or logarithmically spaced, as a chosen x is and a measured curve is not."""
+    return is_even(values) or (
+        len(values) > 3 and rises(values) and values[0] > 0 and is_even(np.log(values))
+    )
+
+
+def follows(values: NDArray[np.float64], x: NDArray[np.float64]) -> bool:
+    """Whether the values are x in other units or from another zero."""
+    with np.errstate(all="ignore"):
+        shares = [(each - each.min()) / np.ptp(each) for each in (values, x)]
+        allowed = min(1e-3, 0.25 / len(x))
+        return any(np.abs(share - shares[1]).max() <= allowed for share in (shares[0], 1 - shares[0]))
