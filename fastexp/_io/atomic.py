@@ -32,6 +32,13 @@ def check_output(path: Path, overwrite: bool, inputs: tuple[Path, ...] = ()) -> 
         raise _exists(path)
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The folder {folder} cannot be made: {error.strerror}. Choose another.") from error
+
+
 def draft_path(folder: Path) -> Path:
     """A name that no other process, on any machine, will choose."""
     return folder / f"{os.urandom(8).hex()}{DRAFT_SUFFIX}"
@@ -42,18 +49,25 @@ def publishing(path: Path, overwrite: bool = True, folder: Path | None = None) -
     """Give a draft to write, which becomes `path` if the block succeeds and is removed if not."""
     draft = draft_path(folder or path.parent)
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        _rename(draft, path, overwrite)
-        _sync_folder(path.parent)
+        with blaming(path, draft):
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            _rename(draft, path, overwrite)
+            _sync_folder(path.parent)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def blaming(path: Path, draft: Path) -> Iterator[None]:
+    """Put a file's final name, by which a user knows it, on a failure to write its draft."""
+    try:
+        yield
     except OSError as error:
-        # A user knows the file by its final name.
         if error.errno and (error.filename is None or str(error.filename) == str(draft)):
             raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
         raise
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _rename(draft: Path, path: Path, overwrite: bool) -> None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import os
+import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -51,13 +52,38 @@ class _ShieldedFile(io.FileIO):
 
 
 @contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM. Raised inside `_ShieldedFile`, they would reach HDF5 as a failed write."""
+    caught: list[int] = []
+    handlers = {}
+    try:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if callable(signal.getsignal(number)):
+                    handlers[number] = signal.signal(number, lambda number, _: caught.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
+
+
+@contextmanager
 def create_hdf5(path: Path) -> Iterator[tuple[h5py.File, _ShieldedFile]]:
-    """A new HDF5 file, on which a full disk raises OSError and a file system needs no locks."""
+    """A new HDF5 file, on which a full disk raises OSError and a file system needs no locks.
+
+    The main thread must write to it `uninterrupted`.
+    """
     with _ShieldedFile(path, "x+") as raw:
+        opened = ExitStack()
         try:
-            with h5py.File(raw, "w", rdcc_nbytes=2**20, track_order=True) as file:
-                yield file, raw
+            with uninterrupted():
+                file = opened.enter_context(h5py.File(raw, "w", rdcc_nbytes=2**20, track_order=True))
+            yield file, raw
         finally:
+            with uninterrupted():
+                opened.close()
             raw.check()
 
 
@@ -65,6 +91,7 @@ class ResultWriter:
     """Takes the Fit of each region of the curves, in any order."""
 
     def __init__(self, file: h5py.File, raw: _ShieldedFile, header: Header, chunks: tuple[int, ...]) -> None:
+        self.header = header
         self._raw = raw
         self._lock = threading.Lock()
         self._datasets = {}
@@ -85,7 +112,7 @@ class ResultWriter:
 
     def write(self, region: Region, fit: Fit) -> None:
         arrays = {name: getattr(fit, name) for name in self._datasets}
-        with self._lock:
+        with uninterrupted(), self._lock:
             self._raw.check()
             for name, array in arrays.items():
                 where = () if name == "origin" and self._scalar_origin else (..., *region)
@@ -101,5 +128,8 @@ class ResultWriter:
 def write_result(path: Path, header: Header, chunks: tuple[int, ...]) -> Iterator[ResultWriter]:
     """Create a result file. Regions of the shape `chunks`, on a grid of that shape, are the cheapest."""
     with create_hdf5(path) as (file, raw):
-        yield ResultWriter(file, raw, header, chunks)
-        file.attrs["fastexp_format"] = FORMAT  # Last, so that it vouches for the rest.
+        with uninterrupted():
+            writer = ResultWriter(file, raw, header, chunks)
+        yield writer
+        with uninterrupted():
+            file.attrs["fastexp_format"] = FORMAT  # Last, so that it vouches for the rest.

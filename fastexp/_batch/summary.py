@@ -1,0 +1,106 @@
+"""A result in a few lines, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+
+from fastexp._batch.progress import counted
+from fastexp._core.options import Options
+from fastexp._core.status import Status
+from fastexp._io.result_file import ResultFile
+from fastexp._io.result_header import Header
+
+_MOST_FOR_A_MEDIAN = 2**18
+
+
+def describe_input(header: Header) -> list[str]:
+    """What was taken for the curves and for x, and the model."""
+    curves = counted(math.prod(header.shape), "curve")
+    if len(header.shape) > 1:
+        curves += f" ({' × '.join(map(str, header.shape))})"
+    x = header.x
+    if x.values is None:
+        along = "with an x for each curve"
+    else:
+        span = f"{x.values.min():.6g} to {x.values.max():.6g} {x.units}".rstrip()
+        along = f"of {counted(len(x.values), 'sample')}, x from {span}"
+    dataset = f", {header.dataset}" if header.dataset else ""
+    options = header.options
+    terms = (
+        f"up to {header.term_count} terms"
+        if options["terms"] == "auto"
+        else counted(header.term_count, "term")
+    )
+    criterion = "Poisson likelihood" if options["noise"] == "poisson" else "least squares"
+    model = [terms, "integral estimate" if options["method"] == "integral" else criterion]
+    model += ["shared rates"] * options["shared"]
+    return [
+        f"{header.source.name}{dataset}: {curves} {along} (axis {header.axis})",
+        *(f"  {note}" for note in header.notes),
+        f"Model: {', '.join(model)}",
+    ]
+
+
+def describe_result(result: ResultFile) -> list[str]:
+    header, defaults = result.header, asdict(Options())
+    given = (f"{name}={value!r}" for name, value in header.options.items() if value != defaults.get(name))
+    return [
+        f"{result.path} is the result for {header.source}",
+        *describe_input(header),
+        f"Options: {', '.join(given) or 'the defaults'}",
+        *summarise(result),
+    ]
+
+
+def summarise(result: ResultFile) -> list[str]:
+    """The share of each status, the median lifetimes, and what was found from the whole input."""
+    header = result.header
+    counts = np.zeros(256, np.int64)
+    for region in result.slabs():
+        status = result.read("status", region)
+        for code in Status:
+            counts[code] += np.count_nonzero(status == code.value)
+    curves = math.prod(header.shape)
+    shares = (
+        f"{code.name} {counts[code]:,} ({_share(counts[code], curves)})" for code in Status if counts[code]
+    )
+    lines = [f"Status: {', '.join(shares)}"]
+
+    units = f" {header.context.x_units}".rstrip()
+    usable = int(counts[Status.OK] + counts[Status.AT_BOUND])
+    if usable:
+        stride = -(-usable // _MOST_FOR_A_MEDIAN)
+        # An even stride could lock on to a pattern in the image, such as a detector's columns.
+        stride += stride > 1 and stride % 2 == 0
+        medians = ", ".join(f"{median:.5g}" for median in _median_lifetimes(result, stride))
+        sampled = f" (of one usable curve in {stride:,})" if stride > 1 else ""
+        lines.append(f"Median lifetime: {medians}{units}{sampled}")
+    if header.options["window"] == "peak":
+        lines.append("Window: {:.6g} to {:.6g}{}".format(*header.context.window, units))
+    if header.options["irf_shift"] == "fit":
+        lines.append(f"Shift of the instrument response: {header.context.irf_shift:.5g}{units}")
+    return lines
+
+
+def _median_lifetimes(result: ResultFile, stride: int) -> list[float]:
+    samples, seen = [], 0
+    for region in result.slabs():
+        status = result.read("status", region)
+        usable = np.flatnonzero((status == Status.OK.value) | (status == Status.AT_BOUND.value))
+        picked = usable[-seen % stride :: stride]
+        seen += len(usable)
+        if len(picked):
+            samples.append(result.read("lifetime", region).reshape(-1, status.size)[:, picked])
+    present = (term[~np.isnan(term)] for term in np.concatenate(samples, axis=1))
+    return [float(np.median(term)) for term in present if term.size]
+
+
+def _share(count: int, total: int) -> str:
+    """A percentage that never rounds to none or to all."""
+    share = count / total
+    if share < 0.001:
+        return "<0.1%"
+    return ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"

@@ -1,0 +1,104 @@
+"""Give each input of `fastexp fit` its own result: in a file, as CSV on standard output, or as a table."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import traceback
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from fastexp._batch.reader import Reader, open_reader
+from fastexp._batch.request import Request, as_path
+from fastexp._batch.run import Run, run_job
+from fastexp._cli.endings import FAILED, attempt, say
+from fastexp._cli.table import format_table
+from fastexp._errors import InputError
+from fastexp._io.atomic import check_output, make_folder
+from fastexp._io.csv_output import write_csv
+from fastexp._io.result_file import open_result
+
+_MOST_IN_A_TABLE = 100
+_STANDARD_OUTPUT = "-"
+_SLASHES = ("/", os.sep)
+
+
+def fit_each(inputs: tuple[str, ...], output: str | None, given: dict[str, Any], run: Run) -> int:
+    """Returns the exit status. One input that fails does not stop the rest."""
+    paths = tuple(dict.fromkeys(as_path("input", name) for name in inputs))
+    request = Request.parse(paths[0], **given)
+    several = len(paths) > 1
+    folder = _output_folder(output, several)
+    if run.shard and output == _STANDARD_OUTPUT:
+        raise InputError("--shard cannot go with -o -. Name an output file, for `fastexp merge` to write.")
+
+    def fit_one(path: Path, name: str) -> None:
+        with open_reader(replace(request, path=path)) as reader:
+            few = math.prod(reader.shape) <= _MOST_IN_A_TABLE and not run.shard
+            if output == _STANDARD_OUTPUT or (output is None and few):
+                return _print(reader, run, as_csv=output is not None, title=str(path) if several else "")
+            if folder:
+                make_folder(folder)
+            target = (folder or Path()) / name if folder or output is None else as_path("output", output)
+            check_output(target, overwrite=True, inputs=paths)
+            lines = run_job(reader, target, run)
+        last = f"When all shards are done: fastexp merge {target}" if run.shard else f"Wrote {target}"
+        run.progress.say("\n".join([*lines, last]))
+
+    failures = {}
+    for path, name in zip(paths, _result_names(paths), strict=True):
+        try:
+            status = attempt(partial(fit_one, path, name), str(path) if several else "")
+        except Exception:  # A fault of ours, which the other inputs need not share.
+            say(traceback.format_exc())
+            status = FAILED
+        if status:
+            failures[str(path)] = status
+    if several and failures:
+        say(f"{len(failures)} of {len(paths)} inputs failed: {', '.join(failures)}")
+    return min(failures.values(), default=0)
+
+
+def _print(reader: Reader, run: Run, as_csv: bool, title: str) -> None:
+    # Workers on other machines do not see this machine's temporary folder.
+    with TemporaryDirectory(prefix="fastexp-", dir="." if run.executor else None) as scratch:
+        path = Path(scratch, "result.h5")
+        run.progress.say("\n".join(run_job(reader, path, run)))
+        with open_result(path) as result:
+            if as_csv:
+                sys.stdout.reconfigure(encoding="utf-8", newline="")  # type: ignore[union-attr]
+                write_csv(result, sys.stdout)
+            else:
+                print(f"{title}\n{format_table(result)}\n" if title else format_table(result))
+
+
+def _output_folder(output: str | None, several: bool) -> Path | None:
+    if output is None or not (several or output.endswith(_SLASHES)):
+        return None
+    folder = as_path("output", output)
+    if output == _STANDARD_OUTPUT or (folder.suffix and not (folder.is_dir() or output.endswith(_SLASHES))):
+        raise InputError(f"Several inputs give several results, so -o must name a folder, not {output}.")
+    return folder
+
+
+def _result_names(paths: tuple[Path, ...]) -> list[str]:
+    """<stem>.fit.h5, with as much more of the path as it takes to tell inputs apart."""
+    whole = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100, as links keep their names
+    root = os.path.commonpath([path.parent for path in whole])
+
+    def candidates(number: int, path: Path) -> list[str]:
+        stem = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+        folders = path.parent.relative_to(root).parts
+        return [stem, "_".join([*folders, stem]), "_".join([*folders, path.name]), f"{number + 1}_{stem}"]
+
+    choices = [candidates(number, path) for number, path in enumerate(whole)]
+    while True:
+        uses = Counter(names[0].casefold() for names in choices)
+        if len(uses) == len(choices):
+            return [f"{names[0]}.fit.h5" for names in choices]
+        choices = [names[1:] or names if uses[names[0].casefold()] > 1 else names for names in choices]

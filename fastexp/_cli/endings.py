@@ -1,0 +1,86 @@
+"""Turn errors, warnings and signals into short messages and exit statuses."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from fastexp._errors import InputError
+
+DONE, FAILED, BAD_CALL = 0, 1, 2
+_TIDYING_SECONDS = 3.0
+_CLOSED_PIPE = 128 + 13
+
+
+class _Interrupted(BaseException):
+    """Unwinds like KeyboardInterrupt, which click would turn into the status 1."""
+
+
+def say(text: str) -> None:
+    with suppress(OSError):
+        print(text, file=sys.stderr, flush=True)
+
+
+def be_quiet(quiet: bool) -> None:
+    logging.getLogger("fastexp").setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+def attempt(work: Callable[[], object], subject: str = "") -> int:
+    """Do the work, and return an exit status. An error is said to be about `subject`."""
+    try:
+        work()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os._exit(_CLOSED_PIPE)
+    except InputError as error:
+        return _complain(str(error), subject, BAD_CALL)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+        return _complain(f"{cause.rstrip('.')}.", subject, FAILED)
+    except MemoryError:
+        return _complain("Out of memory. Lower --memory or --threads, and run again.", subject, FAILED)
+    return DONE
+
+
+def run_to_the_end(command: Callable[[], object]) -> NoReturn:
+    received: list[int] = []
+
+    def stop() -> NoReturn:
+        say(f"Stopped by {signal.Signals(received[0]).name}. Finished parts are kept: run again to resume.")
+        os._exit(128 + received[0])  # An ordinary exit would wait for threads that are still fitting.
+
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        if len(received) == 1:
+            # Python drops an exception that is raised in a destructor, and tidying up may hang on a disk.
+            threading.Timer(_TIDYING_SECONDS, stop).start()
+            raise _Interrupted
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+    logging.getLogger("fastexp").addHandler(logging.StreamHandler())
+    be_quiet(False)
+    try:
+        status = attempt(command)
+        if status == FAILED:  # What a full disk refused would be tried, and complained of, again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        sys.exit(status)
+    finally:
+        if received:
+            stop()
+
+
+def _complain(message: str, subject: str, status: int) -> int:
+    say(f"Error: {message}" if subject in message else f"Error: {subject}: {message}")
+    return status

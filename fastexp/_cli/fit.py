@@ -1,0 +1,74 @@
+"""fastexp fit"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from fastexp._cli.endings import be_quiet
+from fastexp._cli.flags import flags
+from fastexp._cli.help import Command, overwrite_option, quiet_option
+from fastexp._errors import InputError
+
+
+@click.command(
+    cls=Command,
+    params=flags(),
+    examples="""
+        fastexp fit decay.csv --terms 2
+        fastexp fit echoes.nii.gz --x 10,20,40,80 --offset 0 -o t2.h5
+        fastexp fit cells.ptu --noise poisson --window peak --binning 2 --min-counts 100
+        fastexp fit runs/*.h5 --terms auto -o fits/
+        fastexp fit huge.h5 --terms 2 -o fit.h5 --shard 0/16
+    """,
+)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUTPUT",
+    help="X.h5, X.csv, - for CSV on standard output, or a folder for several inputs. "
+    "[default: a table for up to 100 curves, else <stem>.fit.h5]",
+)
+@overwrite_option
+@quiet_option
+@click.pass_context
+def fit(
+    ctx: click.Context,
+    inputs: tuple[str, ...],
+    output: str | None,
+    overwrite: bool,
+    quiet: bool,
+    **given: Any,
+) -> None:
+    """Fit every curve in each INPUT.
+
+    The model is y = offset + sum(amplitude * exp(-rate * (x - origin))). A job that was stopped resumes when
+    the same command is run again.
+
+    A SPEC is a dataset or column of the input, FILE, FILE:DATASET, or numbers such as 10,20,40.
+    """
+    from fastexp._batch.api import checked_shard
+    from fastexp._batch.clusters import dask_workers, mpi_ranks
+    from fastexp._batch.progress import Progress
+    from fastexp._batch.run import Run
+    from fastexp._cli.each_input import fit_each
+
+    given = {name: value for name, value in given.items() if value is not None}
+    ways = {name: given.pop(name) for name in ("shard", "scheduler", "mpi") if name in given}
+    if len(ways) > 1:
+        raise InputError(f"--{' cannot go with --'.join(ways)}. Choose one way to share out the parts.")
+    shard = checked_shard(ways["shard"]) if "shard" in ways else None
+    be_quiet(quiet)
+    with ExitStack() as stack:
+        executor = stack.enter_context(dask_workers(ways["scheduler"])) if "scheduler" in ways else None
+        if "mpi" in ways:
+            leading = stack.enter_context(mpi_ranks())
+            if leading is None:
+                return
+            executor, threads = leading
+            given.setdefault("threads", threads)
+        status = fit_each(inputs, output, given, Run(Progress(not quiet), overwrite, shard, executor))
+    ctx.exit(status)

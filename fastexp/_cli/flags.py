@@ -1,0 +1,107 @@
+"""The flags of `fastexp fit`. They only turn text into values: defaults and checks are the library's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from fastexp._cli.help import Option
+
+
+def number_or_word(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _interval(text: str) -> Any:
+    if text == "peak":
+        return text
+    lo, hi = (float(end) if end.strip() else None for end in text.split(":"))
+    return lo, hi
+
+
+def _radii(text: str) -> Any:
+    return [int(radius) for radius in text.split(",")] if "," in text else int(text)
+
+
+def _rates(text: str) -> list[float | None]:
+    return [None if rate.strip() == "fit" else float(rate) for rate in text.split(",")]
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, count = map(int, text.split("/"))
+    return index, count
+
+
+class _Text(click.ParamType):
+    def __init__(self, form: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = form, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value)
+        except ValueError:
+            self.fail(f"{value!r} does not have the form {self.name}.", param, ctx)
+
+
+# section: (flag, the form of its value, how to parse that, help). A switch has no form.
+_TABLE: dict[str, list[tuple[str, str, Any, str]]] = {
+    "Input": [
+        ("--dataset", "PATH", str, "The dataset or column of the curves, where the file does not say."),
+        ("--x", "SPEC", str, "The x of the samples, where the file does not say."),
+        ("--step", "DX", float, "Take x to be 0, DX, 2 DX, ..."),
+        ("--axis", "INTEGER", int, "The axis that runs along x, counted from 0."),
+    ],
+    "Model": [
+        ("--terms", "1..8|auto", number_or_word, "The number of exponentials. [default: 1]"),
+        ("--max-terms", "1..8", int, "The most that auto may choose. [default: 3]"),
+        ("--offset", "fit|NUMBER|SPEC", number_or_word, "Fit the offset, or hold it. [default: fit]"),
+        ("--origin", "NUMBER|first", number_or_word, "The x to which amplitudes refer. [default: 0]"),
+        ("--rates", "RATE|fit,...", _rates, "Hold some rates, with one entry a term: 0.25,fit."),
+        ("--rate-bounds", "LO:HI", _interval, "Bounds for the fitted rates. An end may be left out."),
+        ("--nonnegative/--signed", "", None, "Keep parameters at or above 0. [default: with Poisson noise]"),
+        ("--shared", "", None, "One set of rates for all curves (a global fit)."),
+        ("--irf", "SPEC", str, "An instrument response, with which the terms are convolved."),
+        ("--irf-shift", "NUMBER|fit", number_or_word, "Shift the response, in x units. [default: 0]"),
+        ("--period", "NUMBER", float, "The repetition period, to model the tails of earlier pulses."),
+    ],
+    "Which data": [
+        ("--window", "LO:HI|peak", _interval, "The x to fit (10: is from 10 on), or from the peak on."),
+        ("--mask", "SPEC", str, "Fit only the curves where this is not 0."),
+        ("--min-counts", "NUMBER", float, "Mask curves whose sum over the window is lower."),
+        ("--binning", "R[,R...]", _radii, "Fit each pixel on the sum of its neighbours within this radius."),
+    ],
+    "Fitting": [
+        ("--method", "refined|integral", str, "Go on to the optimum, or stop early. [default: refined]"),
+        ("--noise", "gaussian|poisson", str, "Least squares, or likelihood for counts. [default: gaussian]"),
+        ("--sigma", "SPEC", str, "Known standard deviations of the samples."),
+        ("--tolerance", "NUMBER", float, "Stop at steps of this share of a standard error. [default: 0.001]"),
+        ("--covariance", "", None, "Also store each curve's covariance matrix."),
+    ],
+    "Large jobs": [
+        ("--threads", "INTEGER", int, "Threads for each process. [default: the CPUs that it may use]"),
+        ("--memory", "SIZE", str, "The most for data in flight. [default: 512MB]"),
+        ("--part-size", "SIZE", str, "The input in one part, the unit of resuming. [default: 256MB]"),
+        ("--shard", "I/N", _shard, "Fit share I of N, counted from 0, for `fastexp merge` to join."),
+        ("--scheduler", "ADDRESS", str, "Fit on the workers of a Dask scheduler."),
+        ("--mpi", "", None, "Fit on the ranks that mpiexec or srun has started."),
+    ],
+}
+
+
+def flags(*sections: str) -> list[click.Parameter]:
+    """The flags of some sections, or of all. One that is not given has the value None."""
+    return [
+        Option([flag], section=section, help=text, default=None, **_value(form, parse))
+        for section in sections or _TABLE
+        for flag, form, parse, text in _TABLE[section]
+    ]
+
+
+def _value(form: str, parse: Any) -> dict[str, Any]:
+    return {"metavar": form, "type": _Text(form, parse)} if form else {"is_flag": True}

@@ -1,0 +1,52 @@
+"""A few curves' results, for people to read."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastexp._core.status import Status
+from fastexp._io.result_file import ResultFile
+from fastexp._io.source import Axis
+
+
+def format_table(result: ResultFile) -> str:
+    """One line for each term of each curve."""
+    header, fit = result.header, result.fit()
+
+    def titled(name: str) -> str:
+        return f"{name} [{header.units(name)}]" if header.units(name) else name
+
+    per_term = ("lifetime", "rate", "amplitude")
+    origin = ["origin"] * bool(np.any(fit.origin != 0))
+    left = [*(axis.name for axis in header.axes), "status"]
+    rows = [[*left, "term", *map(titled, (*per_term, "offset", *origin)), "chi2", "dof"]]
+    for index in np.ndindex(header.shape):
+        curve = fit[index]
+        labels = [*map(_label, header.axes, index), Status(int(curve.status)).name]
+        rest = [_with_error(float(curve.offset), float(curve.offset_err))]
+        rest += [f"{curve.origin:.12g}" for _ in origin] + [f"{curve.chi2:.6g}", str(curve.dof)]
+        for term in range(max(int(curve.terms), 1) if np.isfinite(curve.rate[0]) else 1):
+            cells = [_with_error(getattr(curve, n)[term], getattr(curve, f"{n}_err")[term]) for n in per_term]
+            rows.append([*labels, str(term + 1), *cells, *rest])
+            labels, rest = [""] * len(labels), [""] * len(rest)
+    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _label(axis: Axis, index: int) -> str:
+    value = index if axis.values is None else axis.values[index]
+    return f"{value:.10g}" if isinstance(value, np.floating) else str(value)
+
+
+def _with_error(value: float, error: float) -> str:
+    """Six digits, or as many as the error has room for."""
+    if math.isnan(value):
+        return "-"
+    if not error or math.isnan(error):
+        return f"{value:.6g}"
+    ratio = abs(float(value) / float(error))
+    digits = min(max(6, 2 + math.ceil(math.log10(ratio))), 12) if 0 < ratio < math.inf else 6
+    return f"{value:.{digits}g} ± {error:.2g}"
