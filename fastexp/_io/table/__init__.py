@@ -104,7 +104,8 @@ def describe_table(path: Path) -> str:
 def _opened(path: Path) -> Iterator[Table]:
     """The table, with the file's name put before any error about it."""
     try:
-        yield read_table(Path(path))
+        with np.errstate(all="ignore"):  # Judging a column's spacing may meet inf, or overflow.
+            yield read_table(Path(path))
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
 

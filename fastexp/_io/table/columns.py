@@ -21,6 +21,8 @@ from fastexp._io.table.stamps import is_clock, is_date, is_stamp, parse_stamps
 from fastexp._io.table.text import decode_lines, read_bytes, shown
 
 _QUANTITY = re.compile(rf"([-+−]?[\d.,]{{1,40}}(?:[eE][-+]?\d+)?)\s?({UNIT.pattern})")
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|timestamp)", re.I)
+_PACKED_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _LISTED = 12
 
 
@@ -128,6 +130,8 @@ def _column(grid: Grid, place: int, cells: Sequence[str], mark: str | None, prov
         if all(short != cell or is_missing(cell) for short, cell in zip(bare, cells, strict=True)):
             cells, units, mark = bare, quantity[2], proven_mark(bare)
             filled = [cell for cell in bare if not is_missing(cell)] or filled
+    if _DATE_NAME.search(grid.header.names[place]) and all(map(_PACKED_DATE.fullmatch, cells)):
+        cells = filled = [f"{cell[:4]}-{cell[4:6]}-{cell[6:]}" for cell in cells]
     kinds = Counter(map(kind_of, filled))
     kind = max((Kind.NUMBER, Kind.STAMP, Kind.TEXT), key=lambda each: kinds[each]) if filled else Kind.MISSING
     column = Column(place + 1, grid.header.names[place], units, kind, np.full(len(cells), np.nan))
@@ -149,6 +153,10 @@ def _column(grid: Grid, place: int, cells: Sequence[str], mark: str | None, prov
         mark, note = (mark, "") if mark else likely_mark(cells, proven, grid.separator)
         values, unread = parse_numbers(cells, mark)
         _refuse(unread[0] if unread else None, cells, grid, "a number like the others")
+        if _DATE_NAME.search(column.name) and not units and np.all((values > 2e4) & (values < 8e4)):
+            return replace(
+                column, values=values, units="days", note=f"{column} is in a spreadsheet's day numbers"
+            )
         return replace(column, values=values, note=note and f"in {column}, {note}")
     except InputError as error:
         return replace(column, fault=str(error))

@@ -5,8 +5,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from fastexp._errors import InputError
-from fastexp._io.table.names import UNIT, split_unit, unbracketed
-from fastexp._io.table.separators import SEPARATORS, SPACES, Kind, count_values, kind_of, kinds_of, split
+from fastexp._io.table.names import UNIT, names_x, split_unit, unbracketed
+from fastexp._io.table.separators import (
+    SEPARATORS,
+    SPACES,
+    Kind,
+    count_values,
+    filled_width,
+    kind_of,
+    kinds_of,
+    split,
+)
 from fastexp._io.table.text import Line, shown
 
 _COMMENT_MARK = re.compile(r"\s*(#+|%+|//|!)\s*")
@@ -61,7 +70,7 @@ def find_header(
             notes.append(f"line {lines[-1].number}, {shown(lines[-1].text)}, was read as the columns' names")
         return named(names, (lines[-1].number,))
     if plain and separator == ",":
-        _refuse_split_decimals(plain[-1], rows, width)
+        _refuse_split_numbers(plain[-1], rows, width)
     return named([""] * width)
 
 
@@ -69,7 +78,6 @@ def _is_row_of_units(cells: Sequence[str], names: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell.strip("-")]
     if not filled or sum(map(bool, names)) < len(filled) or names[0].endswith(":"):
         return False
-    # "A" and "V" are as likely to be names, so one unit must be x's, or all must be beyond doubt.
     return is_units(cells[0]) or all(map(is_units, filled))
 
 
@@ -94,8 +102,7 @@ def _names(line: Line, rows: Sequence[Sequence[str]], separator: str, width: int
             return [" ".join(cells[:2]), *cells[2:]]
     if len(cells) == width - 1 > 1 and all(row[0] == str(place) for place, row in enumerate(rows, 1)):
         return ["", *cells]  # R gives its column of row numbers no name.
-    used = max((place + 1 for place, cell in enumerate(rows[0]) if cell), default=0)
-    if separator != SPACES and not mark and len(cells) >= max(used, 2) and any(cells[1:]):
+    if separator != SPACES and not mark and len(cells) >= max(filled_width(rows[0]), 2) and any(cells[1:]):
         return cells + [""] * (width - len(cells))
     return None
 
@@ -113,10 +120,12 @@ def _splittings(text: str, separator: str) -> Iterator[list[str]]:
             yield [word.strip('"') for word in _WORD_AND_UNIT.findall(text)]
 
 
-def _refuse_split_decimals(line: Line, rows: Sequence[Sequence[str]], width: int) -> None:
+def _refuse_split_numbers(line: Line, rows: Sequence[Sequence[str]], width: int) -> None:
+    """More cells than names may mean that commas stand inside numbers as well as between them."""
     names = split(line.text, ",")
-    if 1 < len(names) < width and all(names) and not any("." in cell for row in rows[:100] for cell in row):
+    whole = all(cell.lstrip("-").isdecimal() for row in rows[:100] for cell in row)
+    if 1 < len(names) < width and all(names) and (whole or names_x(names[0])):
         raise InputError(
-            f"line {line.number}, {shown(line.text)}, names {len(names)} columns, but the rows have {width} cells.\n"
-            "If commas also mark decimals, save the table with semicolons. If the line is a title, start it with #."
+            f"line {line.number}, {shown(line.text)}, names {len(names)} columns, but rows have {width}.\n"
+            "If numbers contain commas, save the table with semicolons. If not, start that line with #."
         )

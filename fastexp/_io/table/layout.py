@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fastexp._errors import InputError
 from fastexp._io.table.header import Header, find_header, is_header, is_units
-from fastexp._io.table.numerals import is_missing
+from fastexp._io.table.numerals import is_missing, loose_numbers
 from fastexp._io.table.separators import (
     SEPARATORS,
     SPACES,
     VALUES,
     Kind,
     count_values,
+    filled_width,
     find_separator,
     kinds_of,
     split,
@@ -25,6 +28,7 @@ from fastexp._io.table.text import MAX_CELLS, Line, check_size, shown
 _COMMENT = re.compile(r'\s*"?(#|%|//|!|```|;\s*[^\W\d][^;]*$)')
 _NO_CELLS = re.compile(r'[\s,;|"]*|[\s|+:]*[-=_*]{3}[-=_*\s|+:]*')
 _REMARK = re.compile(r"\s#(\s|[^\W\d]+\b(?![/!?])).*")
+_NUMBER_AMONG_WORDS = re.compile(r"(?:[^\W\d]+\.? )?[^\w:=]*\d")
 _CHARACTERS_JUDGED = 2000
 
 
@@ -79,7 +83,7 @@ def find_grid(lines: Sequence[Line], notes: list[str]) -> Grid:
     first, last = _first_row(content, shape), _last_row(content, shape)
     body = content[first : last + 1]
     above = [line for line in filled if line.number < body[0].number]
-    rows = _split_rows(body, shape.separator)
+    rows = [_cells(line.text, shape.separator) for line in body]
     header = find_header(above, rows, shape.separator, shape.width, notes)
     _square(rows, body, header, shape, notes)
     title = [line for line in content[:first] if line.number not in header.lines]
@@ -157,8 +161,10 @@ def _first_row(content: Sequence[Line], shape: _Shape) -> int:
             )
         elif is_units(like.key):
             belongs = False
+        elif like.key:
+            belongs = _is_spoilt_value(like.key)
         else:
-            belongs = _is_spoilt_value(like.key) or (headed and not like.key)
+            belongs = headed or _continues(content[first - 1], content[first], shape)
         if not belongs:
             break
         first -= 1
@@ -185,15 +191,15 @@ def _last_row(content: Sequence[Line], shape: _Shape) -> int:
 
 
 def _is_spoilt_value(cell: str) -> bool:
-    """Tell "NaN" or "ca. 5", which belong to a row, from "time" or "Total", which do not."""
-    return bool(cell) and (
-        is_missing(cell)
-        or bool(re.search(r"(?<![^\W_])\d", cell) and not re.search(r"[^\W\d]{3}.*[:=]|_", cell))
-    )
+    """Tell "NaN" or "ca. 5", which belong to a row, from "t1", "Total" or "Runs: 5", which do not."""
+    return is_missing(cell) or bool(_NUMBER_AMONG_WORDS.match(cell))
 
 
-def _split_rows(body: Sequence[Line], separator: str) -> list[list[str]]:
-    return [_cells(line.text, separator) for line in body]
+def _continues(upper: Line, lower: Line, shape: _Shape) -> bool:
+    """Tell a first row that lacks its x from names like ",530" by how near it is to the next row."""
+    pair = [_cells(line.text, shape.separator)[shape.anchor + 1 :] for line in (upper, lower)]
+    above, below = map(loose_numbers, pair)
+    return len(above) == len(below) and bool(np.all(np.abs(above / 2 - below / 2) < np.abs(below) / 8))
 
 
 def _square(
@@ -203,14 +209,7 @@ def _square(
     width = len(header.names)
     uneven = [place for place, row in enumerate(rows) if len(row) != width]
     # Separators at the end of a line come and go; they do not make a row short.
-    needed = (
-        max(
-            (place + 1 for row in rows[:200] for place in range(min(len(row), shape.width)) if row[place]),
-            default=0,
-        )
-        if uneven
-        else 0
-    )
+    needed = min(shape.width, max(filled_width(row) for row in rows[:200]))
     short = [place for place in uneven if len(rows[place]) < needed]
     for place in uneven:
         row, line = rows[place], body[place]
@@ -244,7 +243,7 @@ def _skip(lines: Sequence[Line], where: str, shape: _Shape, notes: list[str]) ->
         run = run + 1 if weight(kinds_of(_cells(line.text, shape.separator))) == 1 else 0
         if run == 5:
             raise InputError(
-                f"it has a second table, of another form, at line {line.number}.\n"
+                f"it has two tables of different forms, one of them around line {line.number}.\n"
                 "Keep one table in a file, or start the other's lines with #."
             )
     if len(lines) == 1:

@@ -9,13 +9,14 @@ _ONE_UNIT = (
     r"|h|d|yr|S|%|°[CF]?)(?:\^?-?[123]|[²³]|⁻[¹²³])?"
 )
 UNIT = re.compile(rf"{_ONE_UNIT}(?:[/·* ]{_ONE_UNIT}){{0,2}}")
-_BRACKETED = re.compile(r"(.*?)[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 _SUFFIXED = (
     re.compile(r"(.+?)(?:/|, | in )(.+)"),
     re.compile(r"(.+)[_ ]([fpnuµμm]s|s|sec|seconds|min|minutes|h|hours|days)"),
 )
 _X_NAME = re.compile(
-    r"(?-i:t|b)|x|te|ti|tau|b[-_ ]?val(ue)?s?|[fpnuµμm]s|s|secs?|(milli)?seconds?|min(ute)?s?|hours?|days?|years?"
+    r"(?-i:t)|x|te|ti|tau|b[-_ ]?val(ue)?s?|[fpnuµμm]?s|secs?"
+    r"|(milli)?seconds?|min(ute)?s?|hours?|days?|years?"
     r"|(.*[-_ ])?(time|times|delay|elapsed|date|datetime|timestamp|zeit|temps|tiempo|tempo)([-_ .(\[\d].*)?",
     re.I,
 )

@@ -116,3 +116,11 @@ def parse_numbers(cells: Sequence[str], mark: str) -> tuple[NDArray[np.float64],
         elif not is_missing(cell):
             unread.append(place)
     return values, unread
+
+
+def loose_numbers(cells: Sequence[str]) -> NDArray[np.float64]:
+    """A reading that is good enough to judge a layout by, without the empty cells at the end."""
+    filled = list(cells)
+    while len(filled) > 1 and not filled[-1]:
+        filled.pop()
+    return parse_numbers(filled, proven_mark(filled) or POINT)[0]

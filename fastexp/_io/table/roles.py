@@ -9,38 +9,46 @@ from fastexp._errors import InputError
 from fastexp._io.table.columns import Column, Table, listed
 from fastexp._io.table.names import names_errors, names_row_number, names_x, stem
 from fastexp._io.table.separators import Kind
-from fastexp._io.table.spacing import counts_rows, follows, is_even, is_regular, rises
+from fastexp._io.table.spacing import counts_rows, decays, follows, is_even, is_regular, rises
 
 
 def find_x(columns: Sequence[Column], notes: list[str]) -> Column:
     """The first column, unless the table shows that it is something else."""
     first, others = columns[0], [column for column in columns[1:] if column.kind is not Kind.TEXT]
-    if _declares_x(first):
-        return first
     declared = [column for column in others if _declares_x(column)]
     if first.kind is Kind.TEXT:
-        if not (
-            declared
-            or (len(others) > 1 and is_regular(others[0].values) and not counts_rows(others[0].values))
+        declared = [column for column in declared if column is others[0] or _is_sorted(column.values)]
+        if declared or (
+            len(others) > 1 and is_regular(others[0].values) and not counts_rows(others[0].values)
         ):
-            raise InputError(f"in {first}, which would be x, {first.fault} Choose it with --x.")
-        return (declared or others)[0]
+            return (declared or others)[0]
+        raise InputError(f"in {first}, which would be x, {first.fault} Choose it with --x.")
     values = first.checked()
-    if counts_rows(values):
+    if counts_rows(values) and not _declares_x(first):
         return _beside_counter(first, others, declared, notes)
+    if first.kind is Kind.STAMP or is_regular(values) or not np.isfinite(values).all():
+        return first
     ordered = [column for column in declared if _is_sorted(column.values) or column.kind is Kind.STAMP]
-    if ordered and not _is_sorted(values) and not is_even(values):
+    if _declares_x(first):
+        rivals = [column for column in ordered if not _is_sorted(values) or _runs_like_x(column)]
+    elif ordered and not _is_sorted(values):
         notes.append(f"{ordered[0]} is x by its name; give --x {first.number} if the first column is")
         return ordered[0]
-    regular = [
-        column for column in others if len(values) > 4 and rises(column.values) and is_regular(column.values)
-    ]
-    if not is_regular(values) and np.isfinite(values).all():
-        if ordered or (regular and not rises(values)):
-            raise _two_ways(first, (ordered or regular)[0])
-        if regular:
-            notes.append(f"{regular[0]} is spaced like an x; give --x {regular[0].number} if it is x")
+    else:
+        rivals = ordered or [column for column in others if _runs_like_x(column)]
+    if rivals := [column for column in rivals if not follows(column.values, values)]:
+        raise _two_ways(first, rivals[0])
+    if not _declares_x(first) and decays(values):
+        raise InputError(
+            f"{first} falls like a curve, so it may not be x.\n"
+            f"Give --x {first.number} if it is x; if not, give x with --x or --step."
+        )
     return first
+
+
+def _runs_like_x(column: Column) -> bool:
+    filled = column.values[np.isfinite(column.values)]
+    return len(filled) > 4 and rises(filled) and is_even(filled)
 
 
 def _beside_counter(
@@ -72,12 +80,13 @@ def _is_sorted(values: NDArray[np.float64]) -> bool:
 def own_x(columns: Sequence[Column]) -> list[Column]:
     """The leading columns that are plainly no curves, in a table whose x comes from elsewhere."""
     usable = [column for column in columns if column.kind is not Kind.TEXT]
-    leading = []
+    leading: list[Column] = []
     for column in usable[:-1]:
-        named = names_x(column.name) and (not leading or _is_sorted(column.values))
-        if not (
-            named or column.kind is Kind.STAMP or is_regular(column.values) or counts_rows(column.values)
-        ):
+        named = column.kind is Kind.STAMP or (
+            names_x(column.name) and (not leading or _is_sorted(column.values))
+        )
+        counter = rises(column.values) and np.median(np.diff(column.values)) == 1  # Rows may be missing.
+        if not (named or counter or is_regular(column.values)):
             break
         leading.append(column)
     return leading
@@ -128,6 +137,8 @@ def find_curves(columns: Sequence[Column], x: Column | None, notes: list[str]) -
         notes.append(
             f"fitted {listed(even)} as curves, though evenly spaced like an x; see --x and --dataset"
         )
+    if not x and len(curves) > 1 and rises(curves[0].values):
+        notes.append(f"fitted {curves[0]} as a curve; if it is an x, choose the others with --dataset")
     return curves
 
 

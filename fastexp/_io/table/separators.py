@@ -43,6 +43,10 @@ def count_values(kinds: Sequence[Kind]) -> int:
     return sum(kind in VALUES for kind in kinds)
 
 
+def filled_width(cells: Sequence[str]) -> int:
+    return next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)
+
+
 def weight(kinds: Sequence[Kind]) -> float:
     """How much a line looks like data. A short table must outweigh a long list of settings."""
     values, texts = count_values(kinds), kinds.count(Kind.TEXT)
@@ -91,9 +95,10 @@ def _is_spaced(cell: str) -> bool:
 def _tabs_only_align(sample: Sequence[str]) -> bool:
     """Tabs that line up the columns for the eye differ in number from row to row."""
     rows = [text for text in sample if weight(kinds_of(split(text, SPACES))) == 1]
-    return len({len(split(text, SPACES)) for text in rows}) == 1 and (
-        len({len(split(text.rstrip(), "\t")) for text in rows}) > 1
-    )
+    widths = {len(split(text, SPACES)) for text in rows}
+    names = max((len(text.split("\t")) for text in sample[:1] if "\t\t" not in text), default=0)
+    tabs, inner_tabs = ({text.rstrip(end).count("\t") for text in rows} for end in ("", "\t "))
+    return len(widths) == 1 and names <= max(widths) and len(tabs) > 1 and len(inner_tabs) > 1
 
 
 def _commas_are_decimal(sample: Sequence[str]) -> bool:

@@ -21,14 +21,24 @@ def is_even(values: NDArray[np.float64]) -> bool:
 
 def is_regular(values: NDArray[np.float64]) -> bool:
     """Evenly or logarithmically spaced, as a chosen x is and a measured curve is not."""
+    # A falling logarithmic grid does not count: it is what a clean decay looks like.
     return is_even(values) or (
         len(values) > 3 and rises(values) and values[0] > 0 and is_even(np.log(values))
     )
 
 
+def decays(values: NDArray[np.float64]) -> bool:
+    """Whether the values fall on the whole, which a shuffled or repeated x does not."""
+    if len(values) < 4:
+        return False
+    ranks = np.searchsorted(np.sort(values), values)
+    return bool(
+        ranks.any() and np.corrcoef(ranks, np.arange(len(values)))[0, 1] < -min(0.9, 3 / len(values) ** 0.5)
+    )
+
+
 def follows(values: NDArray[np.float64], x: NDArray[np.float64]) -> bool:
     """Whether the values are x in other units or from another zero."""
-    with np.errstate(all="ignore"):
-        shares = [(each - each.min()) / np.ptp(each) for each in (values, x)]
-        allowed = min(1e-3, 0.25 / len(x))
-        return any(np.abs(share - shares[1]).max() <= allowed for share in (shares[0], 1 - shares[0]))
+    share, x_share = ((each - each.min()) / np.ptp(each) for each in (values, x))
+    allowed = min(1e-3, 0.25 / len(x))
+    return any(np.abs(each - x_share).max() <= allowed for each in (share, 1 - share))

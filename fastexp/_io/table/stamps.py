@@ -104,7 +104,7 @@ def _without_dates(
         return whole + turn * np.cumsum(wraps), f"{reading}, counting on where the clock starts again"
     if np.any(steps < 0) and np.any(steps > 0):
         raise InputError(
-            f"the clock goes back at {shown(stamps[np.argmax(steps < 0)][0])}, so its day is unknown.\n"
+            f"the clock goes back at {shown(stamps[int(np.argmax(steps < 0))][0])}, so its day is unknown.\n"
             "Add the dates, or give x in seconds."
         )
     return whole, reading
@@ -121,7 +121,7 @@ def _with_dates(dates: Sequence[str], clock: NDArray[np.int64], header: str) -> 
     if not readings:
         found = " and ".join(dict.fromkeys(map(shown, impossible.values())))
         raise InputError(f"no order of day and month makes sense of {found}. Write dates like 2024-01-31.")
-    if len(readings) == 2 and np.array_equal(*map(np.diff, readings.values())):
+    if len(readings) == 2 and not np.ptp(readings["day first"] - readings["month first"]):
         return readings["day first"], ""
     order = _likely_order(readings, dates[0], header)
     return readings[order], f", with dates read {order}"

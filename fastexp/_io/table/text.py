@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _MARKS = (
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_FULL_WIDTH = re.compile(r"[\uff08\uff09\uff0b-\uff19\u3000]+")  # brackets, signs, digits and the space
 _QUOTED_BREAK = re.compile(r'(?<![^,;\t\n])"[^"\n,;\t]+(?:\n[^"\n,;\t]+){1,3}"(?![^,;\t\n])')
 
 
@@ -66,6 +68,8 @@ def decode_lines(raw: bytes, notes: list[str]) -> list[Line]:
     if not text.strip():
         raise InputError("it is empty. Export or copy it again.")
     check_size(text.count("\n"), MAX_LINES, "lines")
+    if not text.isascii():
+        text = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
     if '"' in text:
         text = _QUOTED_BREAK.sub(lambda cell: cell[0].replace("\n", "\r"), text)
     lines, number = [], 1
