@@ -183,6 +183,11 @@ def test_a_sigma_column_is_no_curve(file):
     assert table_columns(path, "err").tolist() == RISING
 
 
+def test_a_bare_matrix_is_a_map_and_is_not_transposed(file):
+    assert table_columns(file("0 1 1\n0 0 1\n0 0 0\n")).tolist() == [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
+    assert table_columns(file(rows("{x} {y} {rising}"))).tolist() == [Y, RISING]
+
+
 def test_a_bad_cell_matters_only_in_a_column_that_is_used(file):
     path = file("t,a,b\n" + rows("{x},{y},{rising}").replace("5.9", "oops"))
     assert values(table_curves(path, dataset="a")).tolist() == [Y]

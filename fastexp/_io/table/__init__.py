@@ -67,15 +67,19 @@ def table_curves(
 
 
 def table_columns(path: Path, name: str | None = None) -> NDArray[np.float64]:
-    """The named columns, or else all but the table's own x: (samples,) for one, or (columns, samples)."""
+    """The named columns, or else all but the table's own x: (samples,) for one, or (columns, samples).
+
+    A bare matrix, with neither names nor an x, is a map such as a mask, and stays as it was written.
+    """
     with _opened(path) as table:
         if name is None:
             x = own_x(table.columns)
             columns = find_curves([column for column in table.columns if column not in x], None, [])
+            is_map = not (x or table.turned or any(column.name for column in columns))
         else:
-            columns = table.selection(name)
-        values = np.stack([column.checked() for column in columns])
-    return values[0] if len(values) == 1 else values
+            columns, is_map = table.selection(name), False
+        values = [column.checked() for column in columns]
+    return values[0].copy() if len(values) == 1 else np.stack(values, axis=int(is_map))
 
 
 def table_x(path: Path, name: str | None = None) -> Axis:
