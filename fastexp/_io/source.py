@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from fastexp._io.readers.store import Store
 
 Region = tuple[slice, ...]
 
@@ -57,3 +60,4 @@ class Curves:
     notes: tuple[str, ...] = ()  # how the file was read, for the summary
     affine: NDArray[np.float64] | None = None  # NIfTI's voxel-to-world matrix
     files: tuple[Path, ...] = field(default=())  # other files that y or x came from
+    store: Store | None = None  # the open file, in which a mask and the like are sought; None for a table

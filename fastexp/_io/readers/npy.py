@@ -1,0 +1,58 @@
+"""NumPy's own files: .npy, and .npz archives of them."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from fastexp._io.array_source import ArraySource
+from fastexp._io.raw import RawFile, RawSource
+from fastexp._io.readers.store import Entry, FlatStore, Layout, Store
+from fastexp._io.source import Source
+from fastexp._io.views import Field, Transposed
+
+
+def open_store(path: Path, stack: ExitStack) -> Store:
+    with path.open("rb") as file:
+        if file.read(2) == b"PK":
+            return _open_archive(path, stack)
+        file.seek(0)
+        shape, fortran, dtype = _header(file)
+        offset = file.tell()
+
+    def layout(field: str = "") -> Layout:
+        raw = stack.enter_context(closing(RawFile(path)))
+        source: Source = RawSource(raw, offset, shape[::-1] if fortran else shape, dtype)
+        source = Transposed(source) if fortran else source
+        return Layout(Field(source, field) if field else source)
+
+    store = FlatStore(path, "NumPy")
+    for field in dtype.names if dtype.names and not dtype.hasobject else ("",):
+        store.add(Entry(field, shape, dtype[field] if field else dtype), partial(layout, field))
+    return store
+
+
+def _open_archive(path: Path, stack: ExitStack) -> Store:
+    archive, store = stack.enter_context(ZipFile(path)), FlatStore(path, "NumPy archive")
+
+    def layout(member: str) -> Layout:
+        with archive.open(member) as file:
+            return Layout(ArraySource(np.lib.format.read_array(file, allow_pickle=False)))
+
+    for member in archive.namelist():
+        if member.endswith(".npy"):
+            with archive.open(member) as file:
+                shape, _, dtype = _header(file)
+            store.add(Entry(member.removesuffix(".npy"), shape, dtype), partial(layout, member))
+    return store
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
