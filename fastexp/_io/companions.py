@@ -62,7 +62,7 @@ def _response(named: Named, samples: int, is_vector: bool) -> Source:
     if len(along) == 1 and source.shape[along[0]] == samples:
         # A response that was recorded as an image is the sum of its pixels.
         others = tuple(k for k in range(len(source.shape)) if k != along[0])
-        return ArraySource(np.nansum(read_whole(source), others, np.float64))
+        return ArraySource(np.asarray(np.nansum(read_whole(source), others, np.float64)))
     raise InputError(
         f"The response ({named.name}) has shape {source.shape}, but a curve has {samples} samples.\n"
         "Give one curve on the same x as the data, as in --irf FILE:DATASET."

@@ -81,7 +81,9 @@ def resolve(spec: Spec, role: str, home: Input, stack: ExitStack) -> Named:
         return Named("the numbers given", Layout(ArraySource(values)))
     path, name = split_file(spec)
     if path is None:
-        parts = f"\n{not_found(home.store, spec)}" if home.store else " `fastexp info` lists the columns."
+        parts = (
+            f"\n{not_found(home.store, str(spec))}" if home.store else " `fastexp info` lists the columns."
+        )
         raise MissingFileError(
             f"--{role} {spec} is neither a file, nor a part of {home.path}, nor a list of numbers.{parts}"
         )

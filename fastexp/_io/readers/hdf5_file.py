@@ -110,8 +110,13 @@ def _locate(name: str, home: Path) -> Path | None:
     places = [path] if path.is_absolute() else []
     rest = path.name if path.is_absolute() else path
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
-    folders = [*filter(None, prefixes.split(os.pathsep)), home.parent, ".", home.resolve().parent]
-    return next((place for place in places + [Path(f, rest) for f in folders] if place.is_file()), None)
+    folders = [
+        *map(Path, filter(None, prefixes.split(os.pathsep))),
+        home.parent,
+        Path(),
+        home.resolve().parent,
+    ]
+    return next((place for place in places + [folder / rest for folder in folders] if place.is_file()), None)
 
 
 def _is_unlimited(space: h5py.h5s.SpaceID) -> bool:

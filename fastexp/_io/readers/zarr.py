@@ -1,0 +1,98 @@
+"""Zarr stores of format 2 or 3, in a folder or a zip file."""
+
+from __future__ import annotations
+
+import struct
+import warnings
+from base64 import b64decode
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastexp._errors import import_extra
+from fastexp._io.readers import ZARR_MARKERS
+from fastexp._io.readers.conventions import TreeStore
+from fastexp._io.readers.store import Entry, Layout, Store, decoding
+from fastexp._io.readers.tree import Group
+from fastexp._io.source import Region
+
+_ALONE = "/array"  # the name of an array that is a store by itself
+
+
+def open_store(path: Path, stack: ExitStack) -> Store:
+    zarr = import_extra("zarr", "formats", f"The Zarr store {path}")
+    if not path.is_dir():
+        archive = stack.enter_context(closing(zarr.storage.ZipStore(path, mode="r")))
+        return _ZarrStore(path, zarr.open(archive, mode="r"))
+    root, parent = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r"), path.resolve().parent
+    if _is_array(root) and any((parent / marker).exists() for marker in ZARR_MARKERS):
+        # An array's coordinates lie beside it.
+        group = zarr.open(zarr.storage.LocalStore(parent, read_only=True), mode="r")
+        return _ZarrStore(path, group, f"/{path.resolve().name}")
+    return _ZarrStore(path, root)
+
+
+class _ZarrStore(TreeStore):
+    def __init__(self, path: Path, root: Any, meant: str = "") -> None:
+        super().__init__(path, "Zarr")
+        self._root, self._meant = root, meant
+        self._arrays: dict[str, Any] = {}
+
+    def signals(self) -> Sequence[Entry]:
+        meant = self.find(self._meant) if self._meant else None
+        return [meant] if meant else super().signals()
+
+    def list_group(self, name: str) -> Group:
+        if _is_array(self._root):
+            return Group("", entries={_ALONE[1:]: self._entry(_ALONE, self._root, {})})
+        node = self._root[name[1:]] if name else self._root
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # such as .DS_Store
+            members = dict(sorted(node.members()))
+        group = Group(name, dict(node.attrs))
+        for key, member in members.items():
+            if _is_array(member):
+                group.entries[key] = self._entry(f"{name}/{key}", member, members)
+            else:
+                group.subgroups[key] = f"{name}/{key}"
+        return group
+
+    def _entry(self, name: str, array: Any, siblings: dict[str, Any]) -> Entry:
+        self._arrays[name] = array
+        attrs, group = dict(array.attrs), name.rpartition("/")[0]
+        names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+        dims = tuple(dim or "" for dim in names) if names and len(names) == array.ndim else ()
+        # xarray marks missing values with the array's fill value in format 2, and in base 64 in format 3.
+        if "_ARRAY_DIMENSIONS" in attrs and array.metadata.zarr_format == 2 and array.fill_value is not None:
+            attrs.setdefault("_FillValue", array.fill_value)
+        if (
+            isinstance(mark := attrs.get("_FillValue"), str)
+            and mark.endswith("=")
+            and array.dtype.kind == "f"
+        ):
+            attrs["_FillValue"] = struct.unpack("<d", b64decode(mark))[0]
+        scales = tuple((f"{group}/{dim}",) if _is_array(siblings.get(dim)) else () for dim in dims)
+        return Entry(name, array.shape, array.dtype, attrs, dims, scales)
+
+    def stored(self, entry: Entry) -> Layout:
+        array = self._arrays[entry.name]
+        return Layout(_Array(self.path, array), files=(self.path.resolve().parent,) if self._meant else ())
+
+
+def _is_array(node: Any) -> bool:
+    return hasattr(node, "shape")
+
+
+class _Array:
+    def __init__(self, path: Path, array: Any) -> None:
+        self._path, self._array = path, array
+        self.shape, self.dtype = array.shape, array.dtype
+        self.chunks = tuple(max(1, min(pair)) for pair in zip(array.chunks, array.shape, strict=True))
+
+    def read(self, region: Region) -> NDArray[Any]:
+        with decoding(self._path, "Zarr"):
+            return np.asarray(self._array[region])
