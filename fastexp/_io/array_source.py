@@ -15,4 +15,4 @@ class ArraySource:
         self.chunks = (1,) * array.ndim
 
     def read(self, region: Region) -> NDArray[Any]:
-        return self._array[(*region, ...)]  # The ellipsis keeps a 0-D array an array.
+        return self._array[region] if region else self._array
