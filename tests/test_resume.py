@@ -103,7 +103,7 @@ def test_a_job_killed_between_publishing_and_tidying_up_ends_well_when_run_again
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_the_job_and_keeps_its_finished_parts(expected, number):
     with started(*COMMAND, "--memory", "100kB") as job:  # Tiny blocks make it slow enough to catch.
-        wait_until(lambda: len(finished_parts()) >= 2)
+        wait_until(lambda: len(finished_parts()) >= 2 or job.poll() is not None)
         job.send_signal(number)
         assert job.wait(60) == 128 + number
         said = job.stderr.read()
@@ -231,7 +231,7 @@ def test_a_file_size_limit_exits_1_and_leaves_the_earlier_result_whole(expected,
 
 def test_a_second_job_on_the_same_output_is_refused(expected):
     with started(*COMMAND, "--memory", "300kB") as job:
-        wait_until(finished_parts)
+        wait_until(lambda: finished_parts() or job.poll() is not None)
         job.send_signal(signal.SIGSTOP)
         for second in ({"window": (1, None)}, {"shard": (0, 2)}):
             with pytest.raises(ValueError, match="Another job"):

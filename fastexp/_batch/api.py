@@ -26,7 +26,7 @@ def fit_file(
     dataset: str | None = None,
     x: Any = None,
     step: float | None = None,
-    axis: int | None = None,
+    axis: int | str | None = None,
     memory: int | str = DEFAULT_MEMORY,
     overwrite: bool = False,
     progress: bool | None = None,

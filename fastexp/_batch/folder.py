@@ -60,7 +60,7 @@ class PartsFolder:
         return self.path / f"job.{fingerprint}.h5"
 
     def copy(self, fingerprint: str, role: str) -> Path:
-        return self.path / f"copy-{role}.{fingerprint}.npy"
+        return self.path / f"copy-{role}.{fingerprint}.raw"
 
     def fingerprints(self) -> list[str]:
         """Those of the jobs that have a record here, the one started last first."""
@@ -105,13 +105,16 @@ class PartsFolder:
                 yield Claim(descriptor)
             except BaseException:
                 if alone and not self._holds_work():
-                    self.clear()
+                    self._remove_with("job.*", "lock")
                 raise
 
     def clear(self) -> None:
         """Remove the folder, but no file that a user has put there."""
         # Records go late, so that a rerun after a kill in here can tell that the job was done.
-        for pattern in ("part-*", "copy-*", f"*{DRAFT_SUFFIX}", "job.*", "lock"):
+        self._remove_with("part-*", "copy-*", f"*{DRAFT_SUFFIX}", "job.*", "lock")
+
+    def _remove_with(self, *patterns: str) -> None:
+        for pattern in patterns:
             self._remove(pattern)
         with suppress(OSError):
             self.path.rmdir()

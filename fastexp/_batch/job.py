@@ -111,7 +111,7 @@ def through_copies(job: Job, reader: Reader) -> Iterator[Reader]:
         for role in job.plan.restaged:
             path = job.folder.copy(job.fingerprint, role)
             if not path.exists():
-                write_copy(sources[role], reader.curves.axis, job.request.memory, path)
+                write_copy(sources[role], reader.curves.axis, job.request.memory, path, job.threads)
             sources[role] = stack.enter_context(open_copy(path, reader.curves.axis))
         yield replace(reader, sources=sources)
 

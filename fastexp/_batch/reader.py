@@ -98,7 +98,7 @@ def open_reader(request: Request) -> Iterator[Reader]:
     if request.layout["dataset"] is None and request.path.is_file() and is_result(request.path):
         raise InputError(f"{request.path} is a result of fastexp. Give the file that holds the curves.")
     with ExitStack() as stack:
-        curves = stack.enter_context(open_curves(request.path, **request.layout))
+        curves = stack.enter_context(open_curves(request.path, **request.layout, companions=request.companions))
         if not math.prod(curves.y.shape):
             raise InputError(f"{request.path} holds no data: its curves have the shape {curves.y.shape}.")
         sources = {"y": curves.y} | ({"x": curves.x_per_curve} if curves.x_per_curve else {})

@@ -38,7 +38,7 @@ def describe_input(header: Header) -> list[str]:
     model = [terms, "integral estimate" if options["method"] == "integral" else criterion]
     model += ["shared rates"] * options["shared"]
     return [
-        f"{header.source.name}{dataset}: {curves} {along} (axis {header.axis})",
+        f"{header.source.name}{dataset}: {curves} {along}",
         *(f"  {note}" for note in header.notes),
         f"Model: {', '.join(model)}",
     ]

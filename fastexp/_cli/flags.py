@@ -55,7 +55,7 @@ _TABLE: dict[str, list[tuple[str, str, Any, str]]] = {
         ("--dataset", "PATH", str, "The dataset or column of the curves, where the file does not say."),
         ("--x", "SPEC", str, "The x of the samples, where the file does not say."),
         ("--step", "DX", float, "Take x to be 0, DX, 2 DX, ..."),
-        ("--axis", "INTEGER", int, "The axis that runs along x, counted from 0."),
+        ("--axis", "N|NAME", number_or_word, "The axis that runs along x: its name, or its number from 0."),
     ],
     "Model": [
         ("--terms", "1..8|auto", number_or_word, "The number of exponentials. [default: 1]"),
