@@ -1,4 +1,5 @@
 import json
+import os
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,7 +10,7 @@ import pytest
 import xarray
 from hypothesis import given
 from hypothesis import strategies as st
-from jobs import X, decays, names_in, pulses, save_stack
+from jobs import X, decays, names_in, parts_of, pulses, save_stack
 from same_fit import assert_same_bits
 from silx.io import nxdata
 
@@ -114,6 +115,8 @@ def test_one_frame_a_chunk_is_fitted_through_a_copy_that_shards_and_workers_shar
     assert "using a copy" in capsys.readouterr().err
     for index in range(2):
         fastexp.fit_file(source, tmp_path / "shards.h5", shard=(index, 2), **LAYOUT, **options)
+        (copy,) = parts_of(tmp_path / "shards.h5", "copy-*")
+        os.truncate(copy, 100_000)  # The next shard must notice.
     assert_same_bits(fastexp.load(fastexp.merge(tmp_path / "shards.h5")), expected)
     assert names_in(tmp_path) == ["fit.h5", "in.h5", "shards.h5"]
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,6 @@ def mpi_ranks() -> Iterator[tuple[Executor | None, int] | None]:
         raise MissingExtraError(
             "--mpi needs an MPI library, and mpi4py finds none. Load your site's, or pip install mpich."
         ) from error
-    from mpi4py.futures import MPICommExecutor
-
     world = mpi.COMM_WORLD
     threads = world.allreduce(_share_of_cpus(world.Split_type(mpi.COMM_TYPE_SHARED)), op=mpi.MIN)
     if world.size == 1:
@@ -55,7 +54,7 @@ def mpi_ranks() -> Iterator[tuple[Executor | None, int] | None]:
         return
     if world.rank:
         warnings.simplefilter("ignore")  # Rank 0 opens the same input, and gives each warning once.
-    with MPICommExecutor(world) as others:
+    with import_module("mpi4py.futures").MPICommExecutor(world) as others:
         if others is None:
             yield None
         else:

@@ -13,7 +13,7 @@ from typing import Any
 from fastexp._batch.fingerprint import changed_files, digest, stamp
 from fastexp._batch.folder import PartsFolder
 from fastexp._batch.part_file import PartWriter
-from fastexp._batch.plan import Plan, extent, make_plan
+from fastexp._batch.plan import Plan, make_plan
 from fastexp._batch.pool import completions
 from fastexp._batch.progress import Advance
 from fastexp._batch.reader import Reader, open_reader
@@ -24,6 +24,7 @@ from fastexp._errors import InputError
 from fastexp._io.restage import needs_restaging, open_copy, write_copy
 from fastexp._io.result_header import Header
 from fastexp._io.result_writer import ResultWriter
+from fastexp._io.views import shape_of
 from fastexp._version import __version__
 
 Task = Callable[[Block, int], Any]  # takes a block and a number of threads
@@ -46,7 +47,8 @@ class Job:
         return self.folder.part(self.fingerprint, part).exists()
 
     def check_inputs(self) -> None:
-        if changed := changed_files(self.stamps):
+        """A job of one block has read its input at one moment, and may do so while a logger appends to it."""
+        if self.plan.blocks > 1 and (changed := changed_files(self.stamps)):
             raise InputError(f"{changed[0]} changed while it was being fitted. Fit it once it is complete.")
 
 
@@ -109,10 +111,12 @@ def through_copies(job: Job, reader: Reader) -> Iterator[Reader]:
     with ExitStack() as stack:
         sources = dict(reader.sources)
         for role in job.plan.restaged:
-            path = job.folder.copy(job.fingerprint, role)
-            if not path.exists():
-                write_copy(sources[role], reader.curves.axis, job.request.memory, path, job.threads)
-            sources[role] = stack.enter_context(open_copy(path, reader.curves.axis))
+            path, axis = job.folder.copy(job.fingerprint, role), reader.curves.axis
+            try:
+                sources[role] = stack.enter_context(open_copy(path, axis))
+            except InputError:  # It is not there yet, or it is damaged.
+                write_copy(sources[role], axis, job.request.memory, path, job.threads)
+                sources[role] = stack.enter_context(open_copy(path, axis))
         yield replace(reader, sources=sources)
 
 
@@ -212,7 +216,7 @@ def _stream(
         with completions(pool, work, blocks, 2 * in_flight) as results:
             for block, value in results:
                 total = add(total, value)
-                advance(math.prod(extent(job.plan.region(block))))
+                advance(math.prod(shape_of(job.plan.region(block))))
     except Exception:
         pool.shutdown()
         raise

@@ -10,15 +10,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile, ZipFile, ZipInfo
 
 import numpy as np
 
-from fastexp._batch.plan import Plan, extent
+from fastexp._batch.plan import Plan
 from fastexp._core.result import LEADING_AXES, Fit
 from fastexp._io.atomic import blaming, draft_path
 from fastexp._io.result_header import DTYPES, Header
 from fastexp._io.source import Region
+from fastexp._io.views import shape_of
 
 
 class DamagedPartError(Exception):
@@ -71,10 +73,10 @@ def read_part(path: Path, header: Header, plan: Plan, part: int) -> Iterator[tup
                 raise BadZipFile("it is another part")
             for block in plan.blocks_of(part):
                 region = plan.region(block)
-                arrays = {}
+                arrays: dict[str, Any] = {}
                 for name, shape in shapes.items():
                     flat = np.frombuffer(file.read(f"{block}/{name}"), DTYPES[name])
-                    arrays[name] = flat.reshape(shape and shape[: LEADING_AXES[name]] + extent(region))
+                    arrays[name] = flat.reshape(shape and shape[: LEADING_AXES[name]] + shape_of(region))
                 yield region, Fit(**arrays)
     except Exception as error:  # Garbled bytes raise nearly anything in zipfile.
         raise DamagedPartError(f"{path}: {error}") from error

@@ -13,6 +13,7 @@ from numbers import Real
 
 from fastexp._errors import InputError, InputTypeError
 from fastexp._io.source import Region
+from fastexp._io.views import shape_of
 
 # Enough curves to drown a block's fixed costs, and few enough to be done with in a moment.
 _FEWEST_CURVES, _MOST_CURVES, _SAMPLES = 2**14, 2**16, 2**23
@@ -52,7 +53,9 @@ class Plan:
         return tuple(reversed(cuts))
 
     def curves_in(self, parts: Iterable[int]) -> int:
-        return sum(math.prod(extent(self.region(block))) for part in parts for block in self.blocks_of(part))
+        return sum(
+            math.prod(shape_of(self.region(block))) for part in parts for block in self.blocks_of(part)
+        )
 
 
 @dataclass(frozen=True)
@@ -103,10 +106,6 @@ def _grow(
         even = _ceil(shape[axis], _ceil(shape[axis], longest))
         block[axis] = min(_ceil(even, units[axis]) * units[axis], shape[axis])
     return tuple(block)
-
-
-def extent(region: Region) -> tuple[int, ...]:
-    return tuple(cut.stop - cut.start for cut in region)
 
 
 def parse_size(name: str, value: object) -> int:

@@ -20,6 +20,7 @@ from fastexp._io.array_source import ArraySource
 from fastexp._io.inputs import companion_files, open_companion, open_curves
 from fastexp._io.result_file import is_result
 from fastexp._io.source import Curves, Region, Source
+from fastexp._io.views import read_whole
 
 _WITH_SAMPLES = ("y", "x", "sigma")
 _SMALL_SHARE = 16  # A companion within this share of the memory is read once, however it is chunked.
@@ -64,7 +65,7 @@ class Reader:
 
     def pose(self) -> Problem:
         x = None if "x" in self.sources else self.curves.axes[self.curves.axis].values
-        irf = _whole(self.sources["irf"]) if "irf" in self.sources else None
+        irf = read_whole(self.sources["irf"]) if "irf" in self.sources else None
         shape = (*self.shape, self.samples)
         return Problem.pose(self.request.options, x, shape, irf=irf, weighted="sigma" in self.sources)
 
@@ -83,7 +84,7 @@ class Reader:
         arrays: dict[str, Any] = {}
         for role, source in self.sources.items():
             if role == "sigma" and len(source.shape) == 1:
-                arrays[role] = _whole(source)
+                arrays[role] = read_whole(source)
             elif role in _WITH_SAMPLES:
                 arrays[role] = np.moveaxis(_read_broadcast(source, stored), axis, -1)
             elif role != "irf":
@@ -98,7 +99,9 @@ def open_reader(request: Request) -> Iterator[Reader]:
     if request.layout["dataset"] is None and request.path.is_file() and is_result(request.path):
         raise InputError(f"{request.path} is a result of fastexp. Give the file that holds the curves.")
     with ExitStack() as stack:
-        curves = stack.enter_context(open_curves(request.path, **request.layout, companions=request.companions))
+        curves = stack.enter_context(
+            open_curves(request.path, **request.layout, companions=request.companions)
+        )
         if not math.prod(curves.y.shape):
             raise InputError(f"{request.path} holds no data: its curves have the shape {curves.y.shape}.")
         sources = {"y": curves.y} | ({"x": curves.x_per_curve} if curves.x_per_curve else {})
@@ -106,17 +109,12 @@ def open_reader(request: Request) -> Iterator[Reader]:
         for role, spec in request.companions.items():
             source = stack.enter_context(open_companion(spec, curves, role))
             small = math.prod(source.shape) * source.dtype.itemsize <= request.memory // _SMALL_SHARE
-            sources[role] = ArraySource(_whole(source)) if small else source
-            own_files = companion_files(spec, curves)
-            companions[role] = anchored(spec, own_files)
-            files += own_files
-        layout = request.layout | {"x": anchored(request.layout["x"], curves.files)}
+            sources[role] = ArraySource(read_whole(source)) if small else source
+            files += companion_files(spec, curves)
+            companions[role] = anchored(spec, files)
+        layout = request.layout | {"x": anchored(request.layout["x"], files)}
         request = replace(request, path=request.path.absolute(), layout=layout, companions=companions)
         yield Reader(request, curves, sources, tuple(dict.fromkeys(file.absolute() for file in files)))
-
-
-def _whole(source: Source) -> NDArray[Any]:
-    return source.read(tuple(slice(0, length) for length in source.shape))
 
 
 def _read_broadcast(source: Source, region: Region) -> NDArray[Any]:

@@ -61,7 +61,7 @@ def as_path(name: str, value: Any) -> Path:
     return Path(os.path.expanduser(os.fsdecode(value)))  # noqa: PTH111, as Path's raises on "~lock.h5"
 
 
-def anchored(spec: Any, files: tuple[Path, ...]) -> Any:
+def anchored(spec: Any, files: list[Path]) -> Any:
     """A spec that names one of `files`, with that name made absolute for workers in other folders."""
     if isinstance(spec, os.PathLike):
         return Path(spec).absolute()

@@ -13,7 +13,6 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._batch.plan import extent
 from fastexp._batch.pool import completions
 from fastexp._batch.progress import Progress
 from fastexp._core.result import Fit
@@ -23,6 +22,7 @@ from fastexp._io.atomic import check_output, publishing
 from fastexp._io.result_file import row_major_slabs
 from fastexp._io.result_writer import create_hdf5, uninterrupted
 from fastexp._io.source import Region
+from fastexp._io.views import shape_of
 
 _SPAN, _SLOWEST, _RATIO = 12.5, 2.5, 5.0  # ns, ns, and from one term's lifetime to the next
 _SAMPLES_IN_A_CHUNK = 2**19
@@ -42,7 +42,7 @@ class Recipe:
 
     @property
     def x(self) -> NDArray[np.float64]:
-        return np.arange(self.samples) * (_SPAN / self.samples)
+        return np.linspace(0, _SPAN, self.samples, endpoint=False, dtype=np.float64)
 
     def draw(self, region: Region) -> dict[str, NDArray[Any]]:
         """The datasets for a region: bright, long-lived cells on a background with a gradient."""
@@ -56,7 +56,7 @@ class Recipe:
         stretch = [0.8 + 0.3 * inside + 0.2 * (row if term % 2 else column) for term in range(self.terms)]
         lifetime = np.array([_SLOWEST / _RATIO**term * stretch[term] for term in reversed(range(self.terms))])
         amplitude = np.broadcast_to(self.peak / self.terms * (0.5 + 0.5 * inside), lifetime.shape)
-        offset = np.full(extent(region), self.peak / 400)
+        offset = np.full(shape_of(region), self.peak / 400)
         decays = (
             a[..., None] * np.exp(-self.x / tau[..., None])
             for a, tau in zip(amplitude, lifetime, strict=True)
@@ -89,13 +89,13 @@ def write_stack(path: Path, recipe: Recipe, overwrite: bool, progress: Progress)
         progress.stage("Simulating", curves) as advance,
     ):
         with uninterrupted():
-            datasets = _lay_out(file, recipe, extent(slabs[0]))
+            datasets = _lay_out(file, recipe, shape_of(slabs[0]))
         for region, arrays in results:
             with uninterrupted():
                 for name, array in arrays.items():
                     datasets[name][region if name == "y" else (..., *region)] = array
             raw.check()
-            advance(math.prod(extent(region)))
+            advance(math.prod(shape_of(region)))
 
 
 def _lay_out(file: h5py.File, recipe: Recipe, slab: tuple[int, ...]) -> dict[str, h5py.Dataset]:

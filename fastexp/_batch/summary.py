@@ -58,19 +58,15 @@ def describe_result(result: ResultFile) -> list[str]:
 def summarise(result: ResultFile) -> list[str]:
     """The share of each status, the median lifetimes, and what was found from the whole input."""
     header = result.header
-    counts = np.zeros(256, np.int64)
-    for region in result.slabs():
-        status = result.read("status", region)
-        for code in Status:
-            counts[code] += np.count_nonzero(status == code.value)
-    curves = math.prod(header.shape)
-    shares = (
-        f"{code.name} {counts[code]:,} ({_share(counts[code], curves)})" for code in Status if counts[code]
-    )
-    lines = [f"Status: {', '.join(shares)}"]
+    counts = _count(result, "status", len(Status))
+    lines = [f"Status: {_shares({code.name: counts[code] for code in Status})}"]
+    if header.options["terms"] == "auto":
+        chosen = _count(result, "terms", header.term_count + 1)
+        named = {counted(terms, "term") + " for": count for terms, count in enumerate(chosen)}
+        lines.append(f"Chosen: {_shares(named)}")
 
     units = f" {header.context.x_units}".rstrip()
-    usable = int(counts[Status.OK] + counts[Status.AT_BOUND])
+    usable = counts[Status.OK] + counts[Status.AT_BOUND]
     if usable:
         stride = -(-usable // _MOST_FOR_A_MEDIAN)
         # An even stride could lock on to a pattern in the image, such as a detector's columns.
@@ -79,10 +75,24 @@ def summarise(result: ResultFile) -> list[str]:
         sampled = f" (of one usable curve in {stride:,})" if stride > 1 else ""
         lines.append(f"Median lifetime: {medians}{units}{sampled}")
     if header.options["window"] == "peak":
-        lines.append("Window: {:.6g} to {:.6g}{}".format(*header.context.window, units))
+        first, last = header.context.window
+        lines.append(f"Window: {first:.6g} to {last:.6g}{units}")
     if header.options["irf_shift"] == "fit":
         lines.append(f"Shift of the instrument response: {header.context.irf_shift:.5g}{units}")
     return lines
+
+
+def _count(result: ResultFile, name: str, codes: int) -> list[int]:
+    counts = np.zeros(codes, np.int64)
+    for region in result.slabs():
+        values = result.read(name, region)
+        counts += [np.count_nonzero(values == code) for code in range(codes)]
+    return counts.tolist()
+
+
+def _shares(counts: dict[str, int]) -> str:
+    total = sum(counts.values())
+    return ", ".join(f"{name} {count:,} ({_share(count, total)})" for name, count in counts.items() if count)
 
 
 def _median_lifetimes(result: ResultFile, stride: int) -> list[float]:

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import traceback
+import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -38,7 +39,8 @@ def fit_each(inputs: tuple[str, ...], output: str | None, given: dict[str, Any],
         raise InputError("--shard cannot go with -o -. Name an output file, for `fastexp merge` to write.")
 
     def fit_one(path: Path, name: str) -> None:
-        with open_reader(replace(request, path=path)) as reader:
+        # This makes Python forget which warnings it has shown, so that each input gets its own.
+        with warnings.catch_warnings(), open_reader(replace(request, path=path)) as reader:
             few = math.prod(reader.shape) <= _MOST_IN_A_TABLE and not run.shard
             if output == _STANDARD_OUTPUT or (output is None and few):
                 return _print(reader, run, as_csv=output is not None, title=str(path) if several else "")

@@ -53,7 +53,8 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
     received: list[int] = []
 
     def stop() -> NoReturn:
-        say(f"Stopped by {signal.Signals(received[0]).name}. Finished parts are kept: run again to resume.")
+        hint = " Finished parts are kept: the same command resumes." if sys.argv[1:2] == ["fit"] else ""
+        say(f"Stopped by {signal.Signals(received[0]).name}.{hint}")
         os._exit(128 + received[0])  # An ordinary exit would wait for threads that are still fitting.
 
     def interrupt(number: int, _: Any) -> None:
@@ -61,7 +62,7 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
         if len(received) == 1:
             # Python drops an exception that is raised in a destructor, and tidying up may hang on a disk.
             threading.Timer(_TIDYING_SECONDS, stop).start()
-            raise _Interrupted
+            raise _Interrupted(number)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, interrupt)
@@ -76,6 +77,9 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
         if status == FAILED:  # What a full disk refused would be tried, and complained of, again at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         sys.exit(status)
+    except _Interrupted as interruption:
+        received += interruption.args  # It may have come from another rank.
+        raise
     finally:
         if received:
             stop()
