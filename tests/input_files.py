@@ -17,6 +17,8 @@ from fastexp._errors import InputError
 from fastexp._io.inputs import open_curves
 from fastexp._io.views import read_whole
 
+hdf5plugin.register()  # Importing netCDF4 puts its own plug-ins first, and h5py cannot write with those.
+
 STEP = 0.25
 X = STEP * np.arange(160)
 _random = np.random.default_rng(4)

@@ -55,7 +55,7 @@ def test_a_transposed_copy_holds_the_same_numbers(stored, tmp_path, monkeypatch)
             np.testing.assert_array_equal(copy.read(region), everything[region])
 
 
-def test_a_truncated_file_is_refused(stored, tmp_path):
+def test_a_truncated_file_is_refused_unless_all_its_numbers_are_there(stored, tmp_path):
     original, flags = stored
     path = shutil.copytree(original.parent, tmp_path / "copy") / original.name
     victim = max(
@@ -64,8 +64,13 @@ def test_a_truncated_file_is_refused(stored, tmp_path):
     content = victim.read_bytes()
     for share in (0.9, 0.5, 0.001):
         victim.write_bytes(content[: int(share * len(content))])
-        with pytest.raises(InputError, match=r"truncated|empty"):
-            read(path, **flags)
+        try:
+            y, _, _ = read(path, **flags)
+        except InputError as error:
+            assert "truncated" in str(error) or "empty" in str(error)
+        else:
+            assert share == 0.9  # An ImageJ file ends in an index that it can do without.
+            np.testing.assert_array_equal(y.squeeze(), STACK)
 
 
 def test_the_fit_has_the_bits_of_the_fit_in_memory(stored, tmp_path):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 from fastexp._errors import InputError, InputTypeError
-from fastexp._io.choose_x import is_time
+from fastexp._io.choose_x import MOST_TRIED, UndecidedError, is_time
 from fastexp._io.readers.store import Entry, Store, listing
 from fastexp._io.readers.tree import units_of
 
@@ -75,7 +75,7 @@ def choose(
         raise InputError(
             f"{store.path} has nothing that could be curves: it holds {holds}.\nCheck the file's name."
         )
-    raise InputError(
+    raise UndecidedError(
         f"{store.path} holds {len(candidates)} datasets that could be curves: {listing(candidates)}.\n"
         "Choose one with --dataset."
     )
@@ -87,35 +87,38 @@ def _candidates(entries: Sequence[Entry], has_x: Callable[[Entry], bool]) -> lis
     arrays.sort(key=lambda entry: -entry.size)
     if not arrays:  # The largest of what is left is then refused for what it is.
         return broken or sorted(entries, key=lambda entry: -entry.size)[:1]
-    largest = arrays[0]
-    rivals = [entry for entry in arrays[1:] if entry.size == largest.size or entry.rank > 1]
-    if largest.rank == 1:
-        rivals = [entry for entry in arrays[1:] if entry in rivals or has_x(entry)]
-        vectors = [largest, *rivals]
-        curves = [entry for entry in vectors if not _looks_like_x(entry)]
-        return (curves if curves and len(vectors) - len(curves) == 1 else vectors) + broken
-    # Masks, maps and tables of settings lie beside the data, but have no x.
-    if rivals and rivals[0].size < largest.size and has_x(largest):
-        rivals = [entry for entry in rivals if not _is_map(entry, largest, has_x)]
-    return [largest, *rivals, *broken]
+    if len(arrays) == 1:
+        return arrays + broken
+    largest, rest = arrays[0], arrays[1:]
+    least_rank, is_readable = min(2, largest.rank), has_x(largest)
 
+    def is_rival(place: int, entry: Entry) -> bool:
+        if not is_readable:
+            return entry.rank >= least_rank or (place < MOST_TRIED and has_x(entry))
+        if entry.size == largest.size or entry.rank >= max(2, largest.rank):
+            return True
+        # Masks, maps and tables of settings lie beside the data, but have no x.
+        return entry.rank >= least_rank and (place >= MOST_TRIED or has_x(entry))
 
-def _is_map(entry: Entry, largest: Entry, has_x: Callable[[Entry], bool]) -> bool:
-    return entry.rank < largest.rank and not has_x(entry)
+    rivals = [largest, *(entry for place, entry in enumerate(rest) if is_rival(place, entry))]
+    curves = [entry for entry in rivals if not _looks_like_x(entry)]
+    return (curves if curves and len(rivals) - len(curves) == 1 else rivals) + broken
 
 
 def _looks_like_x(entry: Entry) -> bool:
     named = entry.basename.lower() == "x" or is_time(entry.name, units_of(entry.attrs))
-    return named and not any(entry.scales)
+    return named and entry.rank == 1 and not any(entry.scales)
 
 
 def only_array(store: Store, role: str) -> Entry:
     """The one array of a file that was named as a mask, say."""
-    helpers = store.helpers()
-    arrays = _distinct(store.signals()) or [entry for entry in _distinct(store.entries()) if entry.size > 1]
-    arrays = [entry for entry in arrays if entry.name not in helpers] or arrays or list(store.entries())
-    if role == "irf":
-        arrays = [entry for entry in arrays if not _looks_like_x(entry)] or arrays
+    arrays = [entry for entry in _distinct(store.entries()) if entry.size > 1] or list(store.entries())
+    if role == "x":
+        arrays = [entry for entry in arrays if _looks_like_x(entry)] or arrays
+    else:
+        helpers = store.helpers()
+        plain = [entry for entry in arrays if entry.name not in helpers and not _looks_like_x(entry)]
+        arrays = _distinct(store.signals()) or plain or arrays
     if len(arrays) != 1:
         raise InputError(
             f"{store.path} holds {listing(arrays) or 'no datasets'}.\n"

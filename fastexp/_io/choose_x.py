@@ -20,22 +20,25 @@ from fastexp._io.source import Axis
 from fastexp._io.views import read_whole
 
 _TIME_UNITS = re.compile(
-    r"([afpnuµμm]?s|[fpnuµμm]?secs?|(femto|pico|nano|micro|milli)?seconds?|min(ute)?s?|h|hrs?|hours?"
-    r"|d|days?|weeks?|months?|years?|yr|s/mm\^?[2²])( since .*)?",
+    r"([afpnuµμm]?s|h|d|s/mm\^?[2²]|(?i:[fpnuµμm]?secs?|(femto|pico|nano|micro|milli)?seconds?|min(ute)?s?"
+    r"|hrs?|hours?|days?|weeks?|months?|years?|yr))( since .*)?"
 )
-_TIME_WORDS = re.compile(
-    r"t|[a-z]*times?|timestamps?|dates?|delays?|taus?|lags?|tes?|tis?|tsl|echo(es)?|bval.*"
-)
+_TIME_WORDS = re.compile(r"[a-z]*times?|timestamps?|dates?|delays?|taus?|lags?|echo(es)?|bval.*")
+_TIME_SYMBOLS = {"t", "ts", "te", "tes", "ti", "tis", "tsl", "tof"}  # With other units, T is a temperature.
 _LABEL_WORDS = re.compile(
     r"(id|index|indice|idx|number|label|name|channel|sensor|detector|station|pixel|voxel|row|col|column"
     r"|slice|curve|lat|latitude|lon|longitude|y|mask|weight|sigma|error|irf|dark|gain|background)s?"
 )
 _LENGTH_UNITS = re.compile(r"[pnuµμmck]?m|(nano|micro|milli|centi|kilo)?met(er|re)s?|microns?|px|pixels?|Å")
-MOST_VECTORS = 64  # A file with more 1-D datasets that fit is ambiguous without reading them.
+MOST_TRIED = 64  # A file with more datasets that could serve is ambiguous without reading them all.
 _GIVE_X = "Give x with --x (a dataset, a file or numbers such as 10,20,40), or its spacing with --step."
 
 
-class AmbiguousError(InputError):
+class UndecidedError(InputError):
+    """The file is sound, but a flag must say how to read it."""
+
+
+class AmbiguousError(UndecidedError):
     """There is an x, but more than one way to take it."""
 
 
@@ -45,7 +48,9 @@ def _words(name: str) -> list[str]:
 
 
 def is_time(name: str, units: str = "") -> bool:
-    return bool(_TIME_UNITS.fullmatch(units) or any(map(_TIME_WORDS.fullmatch, _words(name))))
+    words = _words(name)
+    has_symbol = not units and not _TIME_SYMBOLS.isdisjoint(words)
+    return has_symbol or bool(_TIME_UNITS.fullmatch(units)) or any(map(_TIME_WORDS.fullmatch, words))
 
 
 def _is_time(coordinate: Coordinate) -> bool:
@@ -91,7 +96,8 @@ class Subject:
     def time_axes(self) -> list[int]:
         """The axes that the file marks as time. A format's own signal axes win over the others."""
         marked = {c.axis for c in self.layout.coordinates if _is_time(c)}
-        axes = [k for k in self.long_axes if k in marked or is_time(self.dims[k])]
+        units = {c.axis: c.units for c in reversed(self.layout.coordinates)}
+        axes = [k for k in self.long_axes if k in marked or is_time(self.dims[k], units.get(k, ""))]
         return [k for k in axes if k in self.layout.along] or axes
 
     @property
@@ -174,24 +180,28 @@ def found(subject: Subject, axis: int | None) -> Coordinate:
     axes = [axis] if axis is not None else subject.likely_axes or subject.long_axes
     certain = len(axes) == 1
     declared = [c for c in subject.layout.coordinates if c.axis in axes and _varies(c)]
-    options = [c for c in declared if _could_be_x(c, subject, certain)]
-    options = [c for c in options if _is_time(c)] or options
-    if options and len({c.axis for c in options}) == 1:
-        # An axis' own coordinate wins over others along it.
-        own = [c for c in options if c.name.rpartition("/")[2] == subject.dims[c.axis]]
-        if own or len(options) == 1:
-            return (own or options)[0]
+    best = _best_declared([c for c in declared if _could_be_x(c, subject, certain)], subject)
+    if best and (certain or _is_time(best)):
+        return best
+    described = {c.axis for c in declared if not _is_counter(c)}
+    vectors = _vectors(subject, [k for k in axes if k not in described])
+    if best and not any(map(_is_time, vectors)) and _others_only_list_curves(best, subject):
+        return best
+    timed = [c for c in vectors if _TIME_UNITS.fullmatch(c.units)]
+    if len(timed) == 1 and sum(c.axis == timed[0].axis for c in vectors) == 1:
+        vectors = timed
+    unopposed = not any(_could_be_x(c, subject, certain) for c in declared)
+    if (
+        unopposed
+        and len(vectors) == 1
+        and _could_be_x(vectors[0], subject, certain)
+        and _is_regular(vectors[0])
+    ):
+        return vectors[0]
+    options = declared + vectors
     if not options:
-        vectors = _vectors(subject, [k for k in axes if all(c.axis != k for c in declared)])
-        timed = [c for c in vectors if _TIME_UNITS.fullmatch(c.units)]
-        if len(timed) == 1 and sum(c.axis == timed[0].axis for c in vectors) == 1:
-            return timed[0]
-        if len(vectors) == 1 and _could_be_x(vectors[0], subject, certain) and _is_regular(vectors[0]):
-            return vectors[0]
-        options = declared + vectors
-    if not options:
-        where = f" along axis {axes[0]}" if certain else ""
-        raise InputError(f"{subject} comes with no x{where}.\n{_GIVE_X}")
+        check_samples(subject.shape[axes[-1]], str(subject))  # Coordinates past the limit are never read.
+        raise UndecidedError(f"{subject} comes with no x{f' along axis {axes[0]}' * certain}.\n{_GIVE_X}")
     if len({c.name for c in options}) == 1 < len(options):
         raise subject.ask_for_axis([c.axis for c in options])
     names = listing([f"{c.name} (along axis {c.axis})" for c in options])
@@ -202,27 +212,48 @@ def found(subject: Subject, axis: int | None) -> Coordinate:
     )
 
 
+def _best_declared(options: list[Coordinate], subject: Subject) -> Coordinate | None:
+    """Time wins over other coordinates, and an axis' own coordinate over others along that axis."""
+    options = [c for c in options if _is_time(c)] or options
+    if len({c.axis for c in options}) != 1:
+        return None
+    options = [c for c in options if c.name.rpartition("/")[2] == subject.dims[c.axis]] or options
+    return options[0] if len(options) == 1 else None
+
+
+def _is_named_x(coordinate: Coordinate) -> bool:
+    return _words(coordinate.name)[:1] in (["x"], ["xs"], ["xdata"], ["b"])
+
+
 def _could_be_x(coordinate: Coordinate, subject: Subject, axis_is_certain: bool) -> bool:
     """Rule out what only counts or labels the curves, or says where they lie."""
-    words = _words(coordinate.name)
     if _is_time(coordinate):
         return True
-    if _is_counter(coordinate) and words != ["x"]:
+    if _is_counter(coordinate) and not _is_named_x(coordinate):
         return False
-    if axis_is_certain:
-        return True
-    in_image = words in (["x"], ["z"]) and "y" in [dim.lower() for dim in subject.dims]
-    return not (
-        in_image or _LENGTH_UNITS.fullmatch(coordinate.units) or any(map(_LABEL_WORDS.fullmatch, words))
+    return axis_is_certain or not (
+        _LENGTH_UNITS.fullmatch(coordinate.units) or _is_label(coordinate.name, subject)
     )
+
+
+def _is_label(name: str, subject: Subject) -> bool:
+    words = _words(name)
+    in_image = words in (["x"], ["z"]) and "y" in [dim.lower() for dim in subject.dims]
+    return in_image or any(map(_LABEL_WORDS.fullmatch, words))
+
+
+def _others_only_list_curves(x: Coordinate, subject: Subject) -> bool:
+    """A lone coordinate, such as a temperature, may label the curves while their own axis has none."""
+    with_coordinates = {c.axis for c in subject.layout.coordinates}
+    names = [subject.dims[k] for k in subject.long_axes if k not in with_coordinates]
+    return _is_named_x(x) or all(_words(name) in ([], ["dim"]) or _is_label(name, subject) for name in names)
 
 
 def _is_regular(vector: Coordinate) -> bool:
     """A vector that nothing declares must be sorted, or named as x. Else it may be a reference curve."""
-    if _is_time(vector) or _words(vector.name) in (["x"], ["b"]):
-        return True
     values = vector.values[np.isfinite(vector.values)]
-    return bool(np.all(values[1:] >= values[:-1]) or np.all(values[1:] <= values[:-1]))
+    is_sorted = np.all(values[1:] >= values[:-1]) or np.all(values[1:] <= values[:-1])
+    return _is_time(vector) or _is_named_x(vector) or bool(is_sorted)
 
 
 def _vectors(subject: Subject, axes: list[int]) -> list[Coordinate]:
@@ -240,7 +271,7 @@ def _vectors(subject: Subject, axes: list[int]) -> list[Coordinate]:
         }
         fitting.pop(subject.entry.identity or subject.entry.name, None)
         vectors = []
-        for entry in list(reversed(fitting.values()))[:MOST_VECTORS]:
+        for entry in list(reversed(fitting.values()))[:MOST_TRIED]:
             vector = as_coordinate(entry.name, store.layout(entry), "the only 1-D dataset that fits")
             along = [k for k in axes if subject.shape[k] == entry.size and _shares_axis(subject, k, entry)]
             vectors += [replace(vector, axis=k) for k in along if _varies(vector)]
@@ -255,7 +286,8 @@ def _shares_axis(subject: Subject, axis: int, vector: Entry) -> bool:
 
 def as_coordinate(name: str, layout: Layout, how: str = "") -> Coordinate:
     """Read a vector whose axis is not yet known."""
-    check_samples(prod(layout.source.shape) - 1, f"x ({name})")  # Bin edges are one more than the samples.
+    if (count := prod(layout.source.shape)) > MAX_SAMPLES + 1:  # Bin edges are one more than the samples.
+        check_samples(count, f"x ({name})")
     values = read_whole(layout.source).reshape(-1)
     return Coordinate(-1, name, values, layout.units, how, files=layout.files)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastexp._errors import InputError
 from fastexp._io.array_source import ArraySource
-from fastexp._io.source import Curves, Source
+from fastexp._io.source import Axis, Curves, Source
 from fastexp._io.specs import Named
 from fastexp._io.views import Reshaped, Transposed, read_whole
 
@@ -16,9 +16,8 @@ from fastexp._io.views import Reshaped, Transposed, read_whole
 def fitted_to(named: Named, curves: Curves, role: str) -> Source:
     """The companion, in a shape that the solver can broadcast."""
     source, samples = named.layout.source, curves.y.shape[curves.axis]
-    is_vector = prod(source.shape) == samples == max(source.shape, default=0)
     if role == "irf":
-        return _response(named, samples, is_vector)
+        return _response(named, curves.axes[curves.axis], samples)
     axes = [k for k in range(len(curves.axes)) if role == "sigma" or k != curves.axis]
     target = tuple(curves.y.shape[k] for k in axes)
     source = _in_order(source, named.layout.dims, [curves.axes[k].name for k in axes], target)
@@ -29,7 +28,7 @@ def fitted_to(named: Named, curves: Curves, role: str) -> Source:
         )
     if _broadcasts(source.shape, target) or (role == "sigma" and len(source.shape) == 1):
         return source
-    if role == "sigma" and is_vector:
+    if role == "sigma" and prod(source.shape) == samples and samples in source.shape:
         return Reshaped(source, (samples,))
     if [n for n in source.shape if n != 1] == [n for n in target if n != 1]:
         return Reshaped(source, target)
@@ -55,15 +54,29 @@ def _in_order(source: Source, dims: tuple[str, ...], names: list[str], target: t
     return Reshaped(ordered, tuple(n if name in dims else 1 for name, n in zip(names, target, strict=True)))
 
 
-def _response(named: Named, samples: int, is_vector: bool) -> Source:
-    source, along = named.layout.source, named.layout.along
-    if is_vector:
-        return Reshaped(source, (samples,))
-    if len(along) == 1 and source.shape[along[0]] == samples:
-        # A response that was recorded as an image is the sum of its pixels.
-        others = tuple(k for k in range(len(source.shape)) if k != along[0])
-        return ArraySource(np.asarray(np.nansum(read_whole(source), others, np.float64)))
+def _response(named: Named, x: Axis, samples: int) -> Source:
+    layout = named.layout
+    long = [k for k, length in enumerate(layout.source.shape) if length > 1]
+    # A response that was recorded as an image is the sum of its pixels.
+    along = long if len(long) == 1 else layout.along
+    if len(along) == 1:
+        own = [c.values for c in layout.coordinates if c.axis == along[0] and c.units and c.units == x.units]
+        length, is_same_grid = layout.source.shape[along[0]], False
+        if own and x.values is not None:
+            common = min(own[0].size, samples)
+            is_same_grid = np.allclose(own[0][:common], x.values[:common], 0, np.ptp(x.values) / samples / 10)
+            if not is_same_grid:
+                raise InputError(
+                    f"The response ({named.name}) has its own x, from {own[0][0]:g} to {own[0][-1]:g} "
+                    f"{x.units}, and the data's runs from {x.values[0]:g} to {x.values[-1]:g}.\n"
+                    "Record or resample the response on the data's x."
+                )
+        # A histogram of photons ends at its last photon, so two from one instrument differ in length.
+        if length == samples or (is_same_grid and layout.units == "counts"):
+            others = tuple(k for k in range(len(layout.source.shape)) if k != along[0])
+            summed = np.asarray(read_whole(layout.source).sum(others, np.float64))[:samples]
+            return ArraySource(np.pad(summed, (0, samples - summed.size)))
     raise InputError(
-        f"The response ({named.name}) has shape {source.shape}, but a curve has {samples} samples.\n"
+        f"The response ({named.name}) has shape {layout.source.shape}, but a curve has {samples} samples.\n"
         "Give one curve on the same x as the data, as in --irf FILE:DATASET."
     )

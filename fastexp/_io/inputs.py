@@ -17,7 +17,7 @@ from fastexp._io.choose_dataset import choose, require_numbers
 from fastexp._io.choose_x import Subject
 from fastexp._io.companions import fitted_to
 from fastexp._io.readers import open_store
-from fastexp._io.readers.store import Coordinate, Entry, Store
+from fastexp._io.readers.store import Coordinate, DamagedFileError, Entry, Store
 from fastexp._io.source import Axis, Curves, Source
 from fastexp._io.specs import Input, Named, Spec, resolve
 from fastexp._io.table import describe_table, table_curves
@@ -73,6 +73,11 @@ def describe(
         try:
             lines += ["", *_reading(_curves(home, stack, dataset, x, axis, step, {}))]
         except InputError as error:
+            has_flags = any(flag is not None for flag in (dataset, x, axis, step))
+            if isinstance(error, DamagedFileError) or (
+                has_flags and not isinstance(error, choose_x.UndecidedError)
+            ):
+                raise
             lines += ["", "It cannot be fitted as it is:", *(f"  {line}" for line in str(error).splitlines())]
     # Names come from the file, and a terminal would obey control codes in them.
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", "\n".join(lines))
@@ -123,7 +128,7 @@ def _curves(
     choose_x.check_samples(subject.shape[along.axis], str(subject))
     per_curve = given.layout.source if given and not along.values.size else None
     axes = _axes(subject, along, per_curve is not None)
-    origin = ", ".join(filter(None, [along.name, along.how]))
+    origin = ", ".join(filter(None, [along.name, along.how, along.units * (" since " in along.units)]))
     notes = [f"the curves are {entry.name}, {why}"] if why else []
     notes += [f"x is {origin}, along axis {along.axis}", *subject.layout.notes]
     files = (*subject.layout.files, *along.files, *(given.layout.files if given else ()))

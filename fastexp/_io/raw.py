@@ -12,18 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import InputError
+from fastexp._io.readers.store import truncated
 from fastexp._io.source import Region
 from fastexp._io.views import shape_of
 
 # Mapped pages count as resident memory, so a file is only ever mapped through a window of this size.
 WINDOW_BYTES = 8 * 2**20
-
-
-def truncated(path: Path, found: int, needed: int) -> InputError:
-    return InputError(
-        f"{path} is truncated: it has {found:,} bytes and should have at least {needed:,}.\n"
-        "Copy it again, or wait until it has been written."
-    )
 
 
 class RawFile:

@@ -23,13 +23,14 @@ _KINDS = {
     "zarr": "Zarr",
 }
 _SIGNATURES = {
+    "hdf5": (b"MATLAB 7.3",),
     "npy": (b"\x93NUMPY",),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "picoquant": (b"PQTTTR", b"PQHISTO"),
 }
 # A damaged file has lost its signature, and is best refused in the name of the format that it claims.
 _SUFFIXES = {
-    "hdf5": (".h5", ".hdf5", ".nxs", ".nc", ".hspy", ".mat"),
+    "hdf5": (".h5", ".hdf5", ".nxs", ".nc", ".hspy"),
     "nifti": (".nii", ".nii.gz"),
     "npy": (".npy", ".npz"),
     "picoquant": (".ptu",),

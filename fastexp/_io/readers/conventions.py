@@ -14,6 +14,8 @@ from fastexp._io.readers.store import Coordinate, Entry, Layout, decoding
 from fastexp._io.readers.tree import Tree, text, texts, units_of
 from fastexp._io.views import read_whole
 
+_NEXUS = "a NeXus axis"
+
 
 class TreeStore(Tree):
     """Every convention is tried on every file: each is recognised by attributes of its own."""
@@ -34,14 +36,12 @@ class TreeStore(Tree):
             layout = self._unpacked(entry)
             coordinates: list[Coordinate] = []
             dims = list(entry.dims or [""] * len(entry.shape))
-            for convention, how in ((netcdf, "coordinate"), (nexus, "NeXus axis")):
+            for convention, how in ((netcdf, "a coordinate"), (nexus, _NEXUS)):
                 for axis, scale in convention.coordinates(self, entry):
                     known = any(found.name == scale.name for found in coordinates)
                     if known or scale.size > MAX_SAMPLES + 1 or scale.rank > 1:
                         continue
-                    coordinates.append(
-                        _coordinate(axis, entry.shape[axis], scale, self._unpacked(scale), how)
-                    )
+                    coordinates.append(self._coordinate(axis, entry.shape[axis], scale, how))
                     dims[axis] = dims[axis] or scale.basename
             layout = replace(layout, dims=tuple(dims), coordinates=tuple(coordinates))
             if errors := nexus.errors(self, entry):
@@ -62,13 +62,16 @@ class TreeStore(Tree):
                     layout = replace(layout, source=packing.apply(layout.source), notes=notes)
         return layout
 
-
-def _coordinate(axis: int, length: int, scale: Entry, layout: Layout, how: str) -> Coordinate:
-    values = read_whole(layout.source).reshape(-1)
-    if values.dtype.kind in "OSUT":
-        values = np.array([text(label) for label in values.tolist()], dtype=str)
-    elif how == "NeXus axis" and scale.is_real and values.size == length + 1:
-        edges = values.astype(np.float64)
-        values, how = (edges[:-1] + edges[1:]) / 2, "centres of the NeXus axis' bins"
-    is_time = "T" in texts(scale.attrs.get("axis")) or text(scale.attrs.get("standard_name")) == "time"
-    return Coordinate(axis, scale.name, values, layout.units, how, is_time, layout.files)
+    def _coordinate(self, axis: int, length: int, scale: Entry, how: str) -> Coordinate:
+        layout = self._unpacked(scale)
+        values = read_whole(layout.source).reshape(-1)
+        if values.dtype.kind in "OSUT":
+            values = np.array([text(label) for label in values.tolist()], dtype=str)
+        elif how == _NEXUS and scale.is_real and values.size == length + 1:
+            edges = values.astype(np.float64)
+            values, how = (edges[:-1] + edges[1:]) / 2, "the centres of the NeXus bins"
+        elif values.dtype != scale.dtype:  # Integers stay integers if unpacking changed none of them.
+            stored = read_whole(self.stored(scale).source).reshape(-1)
+            values = stored if np.array_equal(values, stored) else values
+        is_time = "T" in texts(scale.attrs.get("axis")) or text(scale.attrs.get("standard_name")) == "time"
+        return Coordinate(axis, scale.name, values, layout.units, how, is_time, layout.files)

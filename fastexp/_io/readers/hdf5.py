@@ -79,8 +79,8 @@ class _Hdf5Store(TreeStore):
             return Entry(name, shape[::-1], dtype, attrs, identity=_identity(dataset))
         scales = _scales(dataset, name, attrs)
         fill = DEFAULT_FILLS.get(dtype.str[1:])
-        if fill and any(scales) and "_FillValue" not in attrs and dataset.fillvalue == dtype.type(fill):
-            attrs["_FillValue"] = dataset.fillvalue
+        if fill and (any(scales) or "CLASS" in attrs) and dataset.fillvalue == dtype.type(fill):
+            attrs.setdefault("_FillValue", dataset.fillvalue)
         labels = texts(attrs.get("DIMENSION_LABELS"))
         labels = labels if len(labels) == len(shape) else [""] * len(shape)
         dims = [
@@ -124,9 +124,10 @@ def _attributes(node: h5py.HLObject) -> dict[str, Any]:
 
 def _scales(dataset: h5py.Dataset, name: str, attrs: dict[str, Any]) -> tuple[tuple[str, ...], ...]:
     """The names of each axis' dimension scales, as seen from where the dataset was reached."""
+    rank = len((0,) if dataset.shape is None else dataset.shape)
     lists, home = attrs.get("DIMENSION_LIST", ()), dataset.file
-    if len(lists) != dataset.ndim:
-        return ((),) * dataset.ndim
+    if len(lists) != rank:
+        return ((),) * rank
     stored_group, group = dataset.name.rpartition("/")[0], name.rpartition("/")[0]
     scales = []
     for references in lists:

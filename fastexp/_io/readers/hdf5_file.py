@@ -90,6 +90,11 @@ def inspect_virtual(dataset: h5py.Dataset, depth: int = 0) -> Virtual:
             source = file.get(name)
             if not isinstance(source, h5py.Dataset):
                 raise missing
+            if not _is_unlimited(space) and _falls_short(source, plist.get_virtual_srcspace(k), space):
+                raise InputError(
+                    f"The virtual dataset {dataset.name} in {home} expects other data than {name} in {path}, "
+                    f"whose shape is {source.shape}.\nWait until that file is complete, or map it anew."
+                )
             found.files += [path, Path(source.file.filename)]
             chunks = source.chunks if filters_of(source) else (1,) * source.ndim
             if source.is_virtual:
@@ -124,6 +129,13 @@ def _is_unlimited(space: h5py.h5s.SpaceID) -> bool:
         return False
     _, _, count, block = space.get_regular_hyperslab()
     return h5py.h5s.UNLIMITED in (*count, *block)
+
+
+def _falls_short(source: h5py.Dataset, taken: h5py.h5s.SpaceID, filled: h5py.h5s.SpaceID) -> bool:
+    if taken.get_select_type() == h5py.h5s.SEL_ALL:
+        return bool(source.size != filled.get_select_npoints())
+    bounds = taken.get_select_bounds()
+    return bool(bounds) and any(last >= length for last, length in zip(bounds[1], source.shape, strict=False))
 
 
 def _extent(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -56,7 +56,7 @@ def _hyperspy(tree: Tree, entry: Entry, layout: Layout) -> Layout:
             values = start + step * np.arange(length)
         else:
             continue
-        coordinates.append(Coordinate(k, name or f"axis-{k}", values, units, "HyperSpy axis"))
+        coordinates.append(Coordinate(k, name or f"axis-{k}", values, units, "a HyperSpy axis"))
     signal = tree.group(f"{entry.group}/metadata/Signal") or Group("")
     quantity = text(signal.attrs.get("quantity"))  # such as "Intensity (Counts)"
     units = quantity.rpartition("(")[2][:-1] if quantity.endswith(")") else ""
@@ -81,5 +81,5 @@ def _ome(image: dict[str, Any], level: dict[str, Any], layout: Layout) -> Layout
             for step in steps:
                 values = values * step["scale"][k] if "scale" in step else values
                 values = values + step["translation"][k] if "translation" in step else values
-            coordinates.append(Coordinate(k, axis["name"], values, axis["unit"], "OME-Zarr axis"))
+            coordinates.append(Coordinate(k, axis["name"], values, axis["unit"], "an OME-Zarr axis"))
     return replace(layout, dims=tuple(axis["name"] for axis in axes), coordinates=tuple(coordinates))

@@ -15,13 +15,23 @@ from numpy.typing import NDArray
 from fastexp._errors import import_extra
 from fastexp._io.raw import RawFile, RawSource
 from fastexp._io.readers.bval import find_bval, read_bval
-from fastexp._io.readers.store import Coordinate, Entry, FlatStore, Layout, Store, complaints, decoding
+from fastexp._io.readers.store import (
+    Coordinate,
+    Entry,
+    FlatStore,
+    Layout,
+    Store,
+    complaints,
+    decoding,
+    truncated,
+)
 from fastexp._io.source import Region, Source
 from fastexp._io.views import Packing, Transposed, overlaps, shape_of
 
 _SERIES_AXIS = 3  # The format keeps the first three axes for space.
 _TIME_UNITS = {8: "s", 16: "ms", 24: "us"}  # by bits 3 to 5 of xyzt_units
 _HEADER_BYTES = 540
+_BEST_GZIP_RATIO = 1032
 _PIECE_BYTES = 4 * 2**20
 
 
@@ -39,8 +49,11 @@ def open_store(path: Path, stack: ExitStack) -> Store:
 
     def layout() -> Layout:
         # The first axis is the fastest, so the file holds the C-ordered array with its axes reversed.
-        file, stored = stack.enter_context(_open(voxel_path)), (header.get_data_offset(), shape[::-1], dtype)
+        offset = max(header.get_data_offset(), 0 if is_pair else header.single_vox_offset)
+        file, stored = stack.enter_context(_open(voxel_path)), (offset, shape[::-1], dtype)
         if isinstance(file, gzip.GzipFile):
+            if (size := path.stat().st_size) < (least := prod(shape) * dtype.itemsize // _BEST_GZIP_RATIO):
+                raise truncated(path, size, least)
             source: Source = _Stream(voxel_path, file, *stored)
         else:
             source = RawSource(stack.enter_context(closing(RawFile(voxel_path))), *stored)

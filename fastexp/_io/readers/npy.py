@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack, closing
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import IO, Any
 from zipfile import ZipFile
@@ -12,7 +13,7 @@ import numpy as np
 
 from fastexp._io.array_source import ArraySource
 from fastexp._io.raw import RawFile, RawSource
-from fastexp._io.readers.store import Entry, FlatStore, Layout, Store
+from fastexp._io.readers.store import Entry, FlatStore, Layout, Store, damaged
 from fastexp._io.source import Source
 from fastexp._io.views import Field, Transposed
 
@@ -48,6 +49,8 @@ def _open_archive(path: Path, stack: ExitStack) -> Store:
         if member.endswith(".npy"):
             with archive.open(member) as file:
                 shape, _, dtype = _header(file)
+            if not dtype.hasobject and archive.getinfo(member).file_size < prod(shape) * dtype.itemsize:
+                raise damaged(path, store.kind, f"{member} is too short for its shape {shape}")
             store.add(Entry(member.removesuffix(".npy"), shape, dtype), partial(layout, member))
     return store
 

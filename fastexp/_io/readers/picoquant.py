@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from fastexp._errors import InputError, import_extra
 from fastexp._io.array_source import ArraySource
-from fastexp._io.raw import truncated
 from fastexp._io.readers.channels import SUM, channel_store, histograms
-from fastexp._io.readers.store import Store, complaints, damaged, decoding
+from fastexp._io.readers.store import Store, complaints, damaged, decoding, truncated
 from fastexp._io.source import Region
 from fastexp._io.views import overlaps, shape_of
 

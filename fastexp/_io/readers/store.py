@@ -149,8 +149,19 @@ def listing(items: Sequence[object], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+class DamagedFileError(InputError):
+    """A file that no flag will make readable."""
+
+
+def truncated(path: Path, found: int, needed: int) -> InputError:
+    return DamagedFileError(
+        f"{path} is truncated: it has {found:,} bytes and should have at least {needed:,}.\n"
+        "Copy it again, or wait until it has been written."
+    )
+
+
 def damaged(path: Path, kind: str, cause: object) -> InputError:
-    return InputError(
+    return DamagedFileError(
         f"{path} cannot be read as {kind}: {cause}\n"
         "It may be truncated or damaged. Copy it again, or save it anew from the program that made it."
     )

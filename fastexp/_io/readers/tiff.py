@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import import_extra
-from fastexp._io.raw import RawFile, RawSource, truncated
+from fastexp._io.raw import RawFile, RawSource
 from fastexp._io.readers.store import (
     Coordinate,
     Entry,
@@ -26,6 +26,7 @@ from fastexp._io.readers.store import (
     complaints,
     damaged,
     decoding,
+    truncated,
 )
 from fastexp._io.source import Region, Source
 from fastexp._io.views import overlaps, shape_of
