@@ -1,0 +1,51 @@
+"""Sums over neighbouring curves."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Region = tuple[slice, ...]
+
+
+def with_halo(region: Region, halo: tuple[int, ...], shape: tuple[int, ...]) -> tuple[Region, Region]:
+    """The region widened by the halo as far as the array goes, and where the region lies within that."""
+    wide = tuple(
+        slice(max(part.start - radius, 0), min(part.stop + radius, length))
+        for part, radius, length in zip(region, halo, shape, strict=True)
+    )
+    core = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, wide, strict=True))
+    return wide, core
+
+
+def binned(
+    y: NDArray[Any], sigma: NDArray[Any] | None, core: Region, halo: tuple[int, ...]
+) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    """The core's sums, and their sigma.
+
+    A curve with no samples at all adds nothing, like one beyond the edge, and stays empty itself.
+    Any other missing sample is missing from every sum that it belongs to.
+    """
+    if y.dtype.kind != "f" and sigma is None:
+        largest = 256.0**y.dtype.itemsize * np.prod([2 * radius + 1.0 for radius in halo])
+        return _box_sum(y, core, halo, np.int32 if largest < 2**31 else np.float64), None
+    empty = ~np.isfinite(y).any(axis=-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        sums = _box_sum(np.where(empty, 0, y) if empty.any() else y, core, halo, np.float64)
+        sums[empty[core][..., 0]] = np.nan
+        if sigma is not None:
+            sigma = np.sqrt(_box_sum(np.where(empty, 0, np.square(sigma, dtype=np.float64)), core, halo, np.float64))
+    return sums, sigma
+
+
+def _box_sum(values: NDArray[Any], core: Region, halo: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+    """Neighbours are added in a fixed order, so that the bits do not depend on where a block begins."""
+    for axis, (part, radius) in enumerate(zip(core, halo, strict=True)):
+        along = np.moveaxis(values, axis, 0)
+        values = np.zeros((*values.shape[:axis], part.stop - part.start, *values.shape[axis + 1 :]), dtype)
+        sums = np.moveaxis(values, axis, 0)
+        for distance in range(-min(radius, len(along)), min(radius, len(along)) + 1):
+            start, stop = max(part.start + distance, 0), min(part.stop + distance, len(along))
+            if start < stop:
+                sums[start - distance - part.start : stop - distance - part.start] += along[start:stop]
+    return values

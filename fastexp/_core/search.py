@@ -1,0 +1,123 @@
+"""Find each curve's best fit: from the integral estimate, and where that leaves doubt, one term at a time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastexp._core.batch import Batch
+from fastexp._core.problem import Problem
+from fastexp._core.stages import Results, Rows, Stages
+from fastexp._core.status import Status
+from fastexp._kernels.estimate import START
+from fastexp._kernels.refine import refiner
+from fastexp._kernels.seed import seeder
+from fastexp._kernels.state import REFINEMENT, RESTART
+
+# By how many variances a term must lower chi2. Pure noise passes about once in a hundred curves,
+# and has fewer ways to do so where the term must be a positive decay.
+_SIGNIFICANT = {"signed": 11.0, "nonnegative": 7.0}
+
+
+class Search:
+    """The fits of one batch. Each number of terms is solved for a curve at most once."""
+
+    def __init__(self, problem: Problem, batch: Batch, results: Results | None = None) -> None:
+        """`results` takes the fits that have its number of terms."""
+        self._problem, self._batch = problem, batch
+        self._rungs = {} if results is None else {results.terms: Stages(problem, batch, results)}
+
+    def solve(self, terms: int, rows: Rows) -> Stages:
+        if terms not in self._rungs:
+            results = Results.empty(terms, len(self._batch.y), self._problem.options.covariance)
+            self._rungs[terms] = Stages(self._problem, self._batch, results)
+        rung = self._rungs[terms]
+        rows = rows[rung.results.status[rows] == Status.NOT_FITTED.value]
+        if rows.size:
+            rung.estimate(rows, START)
+            started = rung.needing(REFINEMENT, rows)
+            if self._problem.response is not None:
+                self._find_amplitudes(rung, started)
+            rung.sweeping(refiner(), started)
+            doubtful = rung.needing(RESTART, rows)
+            if doubtful.size:
+                self._restart(rung, doubtful)
+        return rung
+
+    def _find_amplitudes(self, rung: Stages, rows: Rows) -> None:
+        """Start from the rates alone. Least squares finds the rest in its first sweep."""
+        rung.starts[rows, : rung.terms + 1] = 0
+        if self._problem.options.noise == "poisson":
+            rung.starts[rows, 0] = np.nan
+            rung.sweeping(seeder(), rows, scans=False, extras=np.empty(len(rung.starts)))
+
+    def _restart(self, rung: Stages, rows: Rows) -> None:
+        terms, held = rung.terms, self._problem.held_rates
+        if terms == len(held):
+            rung.starts[rows, terms + 1 :] = held
+            self._find_amplitudes(rung, rows)
+            rung.sweeping(refiner(), rows)
+            return
+
+        chi2_without = np.empty(len(rung.starts))
+        if terms == 1:
+            rung.starts[rows] = np.nan, 0, 0
+        else:
+            lower = self.solve(terms - 1, rows)
+            rung.starts[rows] = np.insert(lower.points[rows], [terms, 2 * terms - 1], 0, axis=1)
+        rung.sweeping(seeder(), rows, scans=True, extras=chi2_without)
+        rung.sweeping(refiner(), rows)
+        if terms > 1:
+            chi2_without = lower.results.chi2
+
+        rows = rung.needing(RESTART, rows)
+        results = rung.results
+        needed = _SIGNIFICANT["nonnegative" if self._problem.options.keeps_nonnegative else "signed"]
+        weak = chi2_without[rows] - results.chi2[rows] < needed * rung.variances[rows]
+        results.status[rows[weak]] = Status.UNRESOLVED
+
+    def choose_terms(self, rows: Rows, results: Results) -> NDArray[np.uint8]:
+        """Fill `results` with each curve's usable fit of lowest BIC. Returns the numbers of terms.
+
+        A curve is given one more term for as long as that lowers its BIC.
+        """
+        chosen = np.zeros(len(self._batch.y), np.uint8)
+        kept, latest = np.full((2, len(chosen)), np.inf)
+        for terms in range(1, results.terms + 1):
+            rung = self.solve(terms, rows)
+            score = self._bic(rung, rows)
+            usable = _is_usable(rung.results.status[rows])
+            # An unusable fit stands only until a usable or a better one comes.
+            was_usable = _is_usable(results.status[rows])
+            wins = (terms == 1) | ((score < kept[rows]) & (usable | ~was_usable))
+            _copy_padded(rung.results, results, rows[wins])
+            chosen[rows[wins]], kept[rows[wins]] = terms, score[wins]
+            improves = score < latest[rows]
+            latest[rows] = score
+            rows = rows[improves]
+        return chosen
+
+    def _bic(self, rung: Stages, rows: Rows) -> NDArray[np.float64]:
+        """-2 ln L + parameters × ln(samples), but for a constant. NaN for a curve that was not fitted."""
+        samples, chi2, dof = rung.used[rows], rung.results.chi2[rows], rung.results.dof[rows]
+        with np.errstate(all="ignore"):
+            if self._problem.options.noise == "gaussian" and not self._problem.weighted:
+                # The variance is unknown, and is never taken to be less than the data's rounding.
+                chi2 = np.where((dof > 0) & np.isfinite(chi2), samples * np.log(rung.variances[rows] * dof), np.nan)
+            return chi2 + 2 * rung.terms * np.log(samples)
+
+
+def _is_usable(status: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    return (status == Status.OK) | (status == Status.AT_BOUND)
+
+
+def _copy_padded(source: Results, target: Results, rows: Rows) -> None:
+    """The terms that were left out come last, with amplitude 0 and rate NaN."""
+    few, most = source.terms, target.terms
+    size, places = 2 * most + 1, np.r_[0 : few + 1, most + 1 : most + few + 1]
+    numbers = np.full((2 * size + 1, len(rows)), np.nan)
+    absent = np.arange(few + 1, most + 1)
+    numbers[np.r_[absent, size + absent]] = np.where(np.isnan(source.numbers[1, rows]), np.nan, 0)
+    numbers[np.r_[places, size + places, 2 * size]] = source.numbers[:, rows]
+    target.numbers[:, rows], target.dof[rows], target.status[rows] = numbers, source.dof[rows], source.status[rows]
+    if source.covariance is not None and target.covariance is not None:
+        target.covariance[..., rows] = np.nan
+        target.covariance[np.ix_(places, places, rows)] = source.covariance[..., rows]

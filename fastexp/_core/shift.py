@@ -1,0 +1,53 @@
+"""The shift of the instrument response that fits the summed curve best."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from fastexp._core.problem import Problem
+from fastexp._core.result import Floats
+from fastexp._core.summed import Summed
+from fastexp._errors import InputError
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_PRECISION = 1e-5  # in samples
+
+
+def best_shift(problem: Problem, summed: Summed) -> float:
+    """Scan around no shift and around the shift that lines up the rises, then close in by golden section."""
+    assert problem.response is not None
+    x, irf = problem.response
+    step = float(x[1] - x[0])
+
+    @cache
+    def misfit(bins: float) -> float:
+        try:
+            chi2 = float(summed.fit(problem.with_settled({"irf_shift": bins * step})).chi2)
+        except InputError:  # the response has left x
+            return math.inf
+        return chi2 if math.isfinite(chi2) else math.inf
+
+    if not math.isfinite(misfit(0.0)):
+        return 0.0
+    spacing = max(0.5, np.count_nonzero(irf > 0.5 * irf.max()) / 4)
+    centre = round((_rise(np.nan_to_num(summed.y)) - _rise(irf)) / spacing)
+    best = min(sorted({0, *range(centre - 8, centre + 9)}, key=abs), key=lambda k: misfit(k * spacing))
+    while (better := min(best, best - 1, best + 1, key=lambda k: misfit(k * spacing))) != best:
+        best = better
+
+    lo, hi = (best - 1) * spacing, (best + 1) * spacing
+    left, right = hi - _GOLDEN * (hi - lo), lo + _GOLDEN * (hi - lo)
+    while hi - lo > _PRECISION:
+        if misfit(left) < misfit(right):
+            hi, right, left = right, left, right - _GOLDEN * (right - lo)
+        else:
+            lo, left, right = left, right, left + _GOLDEN * (hi - left)
+    return float(min(left, right, best * spacing, key=misfit) * step)
+
+
+def _rise(y: Floats) -> int:
+    """The first sample of the run around the peak that is above half height."""
+    peak = int(y.argmax())
+    (low,) = np.nonzero(y[:peak] < 0.5 * (y[peak] + y[: peak + 1].min()))
+    return int(low[-1]) + 1 if low.size else 0

@@ -1,0 +1,77 @@
+"""Fit a block of curves."""
+
+import math
+import warnings
+
+import numpy as np
+
+from fastexp._core.batch import Batch, map_batches
+from fastexp._core.problem import Block, Problem
+from fastexp._core.result import Fit
+from fastexp._core.search import Search
+from fastexp._core.stages import Results, Stages
+from fastexp._core.status import Status
+from fastexp._kernels.estimate import RESULT
+
+
+def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
+    """A curve's result has the same bits whatever the block, its neighbours or the threads."""
+    options, shape, grid = problem.options, block.shape, problem.grid
+    terms, curves = options.term_count, math.prod(shape)
+    results, used_terms = Results.empty(terms, curves, options.covariance), np.empty(curves, np.uint8)
+    origin = np.empty(shape) if grid is None else np.array(problem.origin_for(grid.first, grid.span), np.float64)
+
+    def solve(batch: Batch) -> bool:
+        part = results[batch.place]
+        count = _solve_batch(problem, batch, part)
+        used_terms[batch.place] = (part.status < Status.COMPLEX_ROOTS.value) * count
+        if grid is None:
+            origin.reshape(-1)[batch.place] = batch.origin
+        return batch.frames[:, 1].any() and _lost_amplitudes(part)
+
+    if any(map_batches(solve, problem, block, threads)):
+        warnings.warn("Some amplitudes are out of range at the origin. Set origin='first'.", stacklevel=3)
+    size = 2 * terms + 1
+    numbers = results.numbers.reshape(2 * size + 1, *shape)
+    return Fit(
+        offset=numbers[0, ...],
+        amplitude=numbers[1 : terms + 1],
+        rate=numbers[terms + 1 : size],
+        offset_err=numbers[size, ...],
+        amplitude_err=numbers[size + 1 : size + terms + 1],
+        rate_err=numbers[size + terms + 1 : 2 * size],
+        chi2=numbers[-1, ...],
+        dof=results.dof.reshape(shape),
+        terms=used_terms.reshape(shape),
+        status=results.status.reshape(shape),
+        origin=origin,
+        covariance=None if results.covariance is None else results.covariance.reshape(size, size, *shape),
+        _context=problem.context,
+    )
+
+
+def _solve_batch(problem: Problem, batch: Batch, results: Results) -> np.ndarray | np.uint8:
+    """Returns the number of terms."""
+    options, rows = problem.options, batch.rows
+    if batch.mask is not None:
+        masked = ~batch.mask
+        results.numbers[:, masked], results.status[masked] = np.nan, Status.MASKED
+        if results.covariance is not None:
+            results.covariance[..., masked] = np.nan
+    if options.terms == "auto":
+        return Search(problem, batch).choose_terms(rows, results)
+    if options.method == "integral":
+        Stages(problem, batch, results).estimate(rows, RESULT)
+    else:
+        Search(problem, batch, results).solve(options.terms, rows)
+    if "status" in problem.settled:
+        # No curve's result is better than that of the rates which it shares.
+        np.maximum(results.status, problem.settled["status"], out=results.status)
+    return np.uint8(options.terms)
+
+
+def _lost_amplitudes(results: Results) -> bool:
+    """Whether a usable fit's amplitude overflowed or underflowed on its way to the origin."""
+    amplitudes, rates = np.split(results.numbers[1 : 2 * results.terms + 1], 2)
+    underflowed = (amplitudes == 0) & np.isfinite(rates) & (results.status == Status.OK)
+    return bool((underflowed | (np.isinf(amplitudes) & (results.status <= Status.AT_BOUND))).any())

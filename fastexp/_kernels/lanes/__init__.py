@@ -1,0 +1,48 @@
+"""Vectors of one number for each of WIDTH curves, as Numba types. All LLVM detail is in this package.
+
+Sums along x are serial, so the kernels vectorise across curves, and read like scalar code.
+"""
+
+from fastexp._kernels.lanes.arithmetic import (
+    any_of,
+    count_of,
+    maximum,
+    minimum,
+    power_of_two,
+    splat,
+    split_exponent,
+    sqrt,
+    where,
+)
+from fastexp._kernels.lanes.machine import call, flush_denormals, prefetch, restore_denormals
+from fastexp._kernels.lanes.memory import gather, first_lanes, matrix, transpose_block, vectors, view
+from fastexp._kernels.lanes.structs import Memory, Struct
+from fastexp._kernels.lanes.types import Lanes, Mask, Matrix, Vectors
+
+__all__ = [
+    "Lanes",
+    "Mask",
+    "Matrix",
+    "Memory",
+    "Struct",
+    "Vectors",
+    "any_of",
+    "call",
+    "count_of",
+    "first_lanes",
+    "flush_denormals",
+    "gather",
+    "matrix",
+    "maximum",
+    "minimum",
+    "power_of_two",
+    "prefetch",
+    "restore_denormals",
+    "splat",
+    "split_exponent",
+    "sqrt",
+    "transpose_block",
+    "vectors",
+    "view",
+    "where",
+]

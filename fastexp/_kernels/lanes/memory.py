@@ -1,0 +1,142 @@
+"""Arrays of lanes, and moving numbers between curves and lanes."""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastexp._kernels.lanes.types import (
+    BITS,
+    I32,
+    I64,
+    VECTOR,
+    VectorsType,
+    broadcast,
+    define_operator,
+    lanes,
+    mask,
+    shuffle,
+)
+from fastexp._kernels.target import WIDTH
+
+
+def _element(builder: Any, signature: Any, args: Any) -> Any:
+    index = args[1]
+    if columns := signature.args[0].columns:
+        row, column = cgutils.unpack_tuple(builder, index)
+        index = builder.add(builder.mul(row, I64(columns)), column)
+    return builder.gep(args[0], [index], inbounds=True)
+
+
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_element(builder, signature, args), align=8)
+
+
+def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    value = broadcast(context, builder, args[2], signature.args[2])
+    builder.store(value, _element(builder, signature, args), align=8)
+    return context.get_dummy_value()
+
+
+define_operator(
+    operator.getitem,
+    lambda array, index: lanes if isinstance(array, VectorsType) else None,
+    _load,
+    (VectorsType, types.Any),
+)
+define_operator(
+    operator.setitem,
+    lambda array, index, value: types.none if isinstance(array, VectorsType) else None,
+    _store,
+    (VectorsType, types.Any, types.Any),
+)
+
+
+def _on_stack(count: int) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.ArrayType(VECTOR, count)
+        slot = cgutils.alloca_once(builder, kind)
+        builder.store(ir.Constant(kind, None), slot)
+        return builder.bitcast(slot, VECTOR.as_pointer())
+
+    return lower
+
+
+@intrinsic(prefer_literal=True)
+def vectors(_: Any, count: Any) -> Any:
+    """Zeroed Lanes on the stack. LLVM keeps them in registers once the loops over them unroll."""
+    return VectorsType()(count), _on_stack(count.literal_value)
+
+
+@intrinsic(prefer_literal=True)
+def matrix(_: Any, rows: Any, columns: Any) -> Any:
+    """Like `vectors`, with two indices."""
+    kind = VectorsType(columns.literal_value)
+    return kind(rows, columns), _on_stack(rows.literal_value * columns.literal_value)
+
+
+@intrinsic(prefer_literal=True)
+def view(_: Any, address: Any, dtype: Any) -> Any:
+    """The memory at an address, as numbers of the named type."""
+    kind = types.CPointer(getattr(types, dtype.literal_value))
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return kind(types.int64, dtype), lower
+
+
+@intrinsic
+def first_lanes(_: Any, count: Any) -> Any:
+    """True in the lanes below `count`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(BITS, None), args[0], I32(0))
+        numbers = ir.Constant(BITS, list(range(WIDTH)))
+        return builder.icmp_signed("<", numbers, shuffle(builder, first, first, [0] * WIDTH))
+
+    return mask(types.int64), lower
+
+
+def _in_each_row(builder: Any, data: Any, rows: Any, stride: Any, column: Any) -> list[Any]:
+    numbers = [builder.load(builder.gep(rows, [I64(lane)])) for lane in range(WIDTH)]
+    return [builder.gep(data, [builder.add(builder.mul(row, stride), column)]) for row in numbers]
+
+
+@intrinsic
+def gather(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> Any:
+    """data[rows[lane] * stride + column] in each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(VECTOR, None)
+        for lane, pointer in enumerate(_in_each_row(builder, *args)):
+            value = context.cast(builder, builder.load(pointer), data.dtype, types.float64)
+            vector = builder.insert_element(vector, value, I32(lane))
+        return vector
+
+    return lanes(data, rows, types.int64, types.int64), lower
+
+
+@intrinsic
+def transpose_block(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> Any:
+    """What `gather` gives for WIDTH columns in a row, by whole loads and perfect shuffles."""
+
+    def widen(builder: Any, vector: Any) -> Any:
+        if isinstance(data.dtype, types.Integer):
+            return (builder.sitofp if data.dtype.signed else builder.uitofp)(vector, VECTOR)
+        return vector if data.dtype == types.float64 else builder.fpext(vector, VECTOR)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = ir.VectorType(context.get_data_type(data.dtype), WIDTH).as_pointer()
+        pointers = _in_each_row(builder, *args)
+        block = [widen(builder, builder.load(builder.bitcast(at, stored), align=1)) for at in pointers]
+        half = WIDTH // 2
+        weaves = [[start + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for start in (0, half)]
+        for _ in range(half.bit_length()):
+            block = [shuffle(builder, block[k // 2], block[k // 2 + half], weaves[k % 2]) for k in range(WIDTH)]
+        return context.make_tuple(builder, signature.return_type, block)
+
+    return types.UniTuple(lanes, WIDTH)(data, rows, types.int64, types.int64), lower

@@ -1,0 +1,122 @@
+"""Structs that Python fills and kernels read, declared as annotated classes.
+
+One pointer is far cheaper to compile and to pass than a tuple of arrays.
+"""
+
+import ctypes
+from typing import Any, ClassVar
+
+import numpy as np
+from numba import types
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_getattr_generic, lower_setattr_generic, models, register_model
+
+from fastexp._kernels.lanes.types import BITS, FLAGS, I8, I64, Field, mask
+
+_PLAIN = {int: Field(types.int64), float: Field(types.float64), bool: Field(types.boolean)}
+_C_TYPES = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
+_LAYOUTS: dict[str, dict[str, tuple[int, Field]]] = {}
+_CACHE_LINE = 64
+
+
+class Memory:
+    """Zeroed bytes that start on a cache line."""
+
+    def __init__(self, size: int) -> None:
+        self._bytes: Any = np.zeros(size + _CACHE_LINE, np.uint8)
+        start = ctypes.addressof(ctypes.c_char.from_buffer(self._bytes))
+        self.address = start + -start % _CACHE_LINE
+
+
+class StructType(types.Type):
+    """A pointer to a Struct."""
+
+
+class Struct(Memory):
+    """Memory with named members, all zero at first. Python only writes it, through `set`."""
+
+    numba_type: ClassVar[StructType]
+    _c_type: ClassVar[Any]
+
+    def __init_subclass__(cls) -> None:
+        fields = {name: _field_of(hint) for name, hint in cls.__annotations__.items()}
+        layout, members, offset = {}, [], 0
+        # The largest first, so that vectors stay aligned.
+        for name, field in sorted(fields.items(), key=lambda item: -(item[1].size & -item[1].size)):
+            layout[name] = offset, field
+            c_type = _C_TYPES.get(field.kind, ctypes.c_int64)
+            if field.inline and isinstance(field.kind, types.CPointer):
+                c_type = _C_TYPES.get(field.kind.dtype, ctypes.c_int64)
+            count = field.size // 8
+            members.append((name, c_type * count if count > 1 else c_type))
+            if c_type is ctypes.c_bool:
+                members.append((f"_after_{name}", ctypes.c_char * 7))
+            offset += field.size
+        cls._c_type = type(cls.__name__, (ctypes.Structure,), {"_fields_": members, "__slots__": ()})
+        cls.numba_type = StructType(cls.__name__)
+        _LAYOUTS[cls.__name__] = layout
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(ctypes.sizeof(self._c_type))
+        self._members = self._c_type.from_address(self.address)
+        self._alive: dict[str, Any] = {}
+        self.set(**values)
+
+    def set(self, **values: Any) -> None:
+        """Set members. An array, Memory or routine is stored as its address and kept alive; None is null."""
+        members = self._members
+        for name, value in values.items():
+            if not isinstance(value, int | float | tuple):
+                self._alive[name] = value
+                value = _address_of(value)
+            setattr(members, name, value)
+
+
+def _address_of(value: Any) -> int:
+    if value is None:
+        return 0
+    return value.ctypes.data if isinstance(value, np.ndarray) else value.address
+
+
+def _field_of(hint: Any) -> Field:
+    if hint in _PLAIN:
+        return _PLAIN[hint]
+    return hint.__metadata__[0] if hasattr(hint, "__metadata__") else Field(hint.numba_type)
+
+
+register_model(StructType)(lambda manager, kind: models.PrimitiveModel(manager, kind, I8.as_pointer()))
+
+
+@infer_getattr
+class _Members(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, struct: Any, name: str) -> Any:
+        layout = _LAYOUTS[struct.name]
+        return layout[name][1].kind if name in layout else None
+
+
+def _member(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> tuple[Any, Field]:
+    offset, field = _LAYOUTS[struct.name][name]
+    stored = BITS if field.kind == mask else context.get_data_type(field.kind)
+    at = builder.gep(pointer, [I64(offset)], inbounds=True)
+    return builder.bitcast(at, stored if field.inline else stored.as_pointer()), field
+
+
+@lower_getattr_generic(StructType)
+def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> Any:
+    at, field = _member(context, builder, struct, pointer, name)
+    if field.inline:
+        return at
+    value = builder.load(at, align=8)
+    if field.kind == mask:
+        return builder.trunc(builder.lshr(value, BITS([63] * FLAGS.count)), FLAGS)
+    return context.data_model_manager[field.kind].from_data(builder, value)
+
+
+@lower_setattr_generic(StructType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> Any:
+    at, field = _member(context, builder, signature.args[0], args[0], name)
+    value = builder.sext(args[1], BITS) if field.kind == mask else args[1]
+    builder.store(context.data_model_manager[field.kind].as_data(builder, value), at, align=8)
+    return context.get_dummy_value()
