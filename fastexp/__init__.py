@@ -11,7 +11,7 @@ if _TYPE_CHECKING:
     from fastexp._batch import fit_file, merge
     from fastexp._core.fit import fit
     from fastexp._core.result import Fit
-    from fastexp._core.status import Status
+    from fastexp._status import Status
     from fastexp._io.result_file import load
 
 __all__ = ["Fit", "Status", "__version__", "fit", "fit_file", "load", "merge"]
@@ -19,7 +19,7 @@ __all__ = ["Fit", "Status", "__version__", "fit", "fit_file", "load", "merge"]
 # Names load on first use, so that `fastexp --help` does not wait for Numba.
 _HOMES = {
     "Fit": "_core.result",
-    "Status": "_core.status",
+    "Status": "_status",
     "fit": "_core.fit",
     "fit_file": "_batch",
     "merge": "_batch",

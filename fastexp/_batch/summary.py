@@ -9,7 +9,7 @@ import numpy as np
 
 from fastexp._batch.progress import counted
 from fastexp._core.options import Options
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.result_header import Header
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.source import Axis
 

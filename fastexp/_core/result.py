@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastexp._core.options import as_seconds
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._errors import InputError
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from fastexp._core.batch import Batch
 from fastexp._core.problem import Problem
 from fastexp._core.stages import Results, Rows, Stages
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._kernels.estimate import START
 from fastexp._kernels.refine import refiner
 from fastexp._kernels.seed import seeder

@@ -18,7 +18,7 @@ from fastexp._core.problem import Problem
 from fastexp._core.result import Floats
 from fastexp._core.search import Search
 from fastexp._core.stages import Results
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._core.summed import Summed, Total, add_batches
 from fastexp._kernels.profile import profiler
 from fastexp._kernels.state import SPAN

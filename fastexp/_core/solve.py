@@ -10,7 +10,7 @@ from fastexp._core.problem import Block, Problem
 from fastexp._core.result import Fit
 from fastexp._core.search import Search
 from fastexp._core.stages import Results, Stages
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._kernels.estimate import RESULT
 
 

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.source import Axis
 

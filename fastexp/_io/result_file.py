@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._core.result import LEADING_AXES, Fit
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._errors import InputError, InputTypeError, MissingFileError
 from fastexp._io.result_header import FORMAT, VARIABLES, read_header
 from fastexp._io.source import Region

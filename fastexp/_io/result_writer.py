@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from fastexp._core.result import Fit
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._io.result_header import DTYPES, FORMAT, VARIABLES, Header, set_units, write_header
 from fastexp._io.source import Region
 

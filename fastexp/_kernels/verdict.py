@@ -2,7 +2,7 @@
 
 from math import inf
 
-from fastexp._core.status import Status
+from fastexp._status import Status
 from fastexp._kernels.compiler import kernel
 from fastexp._kernels.lanes import Lanes, Mask, maximum, splat, where
 from fastexp._kernels.state import Job, Work
