@@ -73,11 +73,15 @@ def map_batches(
     return [run(task, _NEVER) for task in tasks] if inline else map_on_threads(run, tasks, threads or 1)
 
 
-def _stage(problem: Problem, block: Block, region: Region, place: slice, cancelled: NDArray[np.uint8]) -> Batch:
+def _stage(
+    problem: Problem, block: Block, region: Region, place: slice, cancelled: NDArray[np.uint8]
+) -> Batch:
     grid, within = problem.grid, region
     if block.core is not None:
         starts = [part.indices(length)[0] for part, length in zip(block.core, block.y.shape, strict=False)]
-        within = tuple(slice(at + part.start, at + part.stop) for at, part in zip(starts, region, strict=True))
+        within = tuple(
+            slice(at + part.start, at + part.stop) for at, part in zip(starts, region, strict=True)
+        )
     y, sigma = _cut(problem, block, within)
     if grid is None:
         assert block.x is not None
@@ -127,7 +131,9 @@ def _cut(problem: Problem, block: Block, region: Region) -> tuple[NDArray[Any], 
 
 def _refuse_bad_sigma(sigma: NDArray[Any]) -> None:
     if (sigma <= 0).any():
-        raise InputError(f"sigma must be above 0, not {sigma[sigma <= 0][0]}. NaN or inf leaves a sample out.")
+        raise InputError(
+            f"sigma must be above 0, not {sigma[sigma <= 0][0]}. NaN or inf leaves a sample out."
+        )
 
 
 def _as_rows(values: NDArray[Any], order: NDArray[np.intp] | None) -> NDArray[Any]:
@@ -149,7 +155,9 @@ def _as_rows(values: NDArray[Any], order: NDArray[np.intp] | None) -> NDArray[An
     return rows if order is None else rows.take(order, axis=1)
 
 
-def _own_grids(problem: Problem, x: NDArray[Any], y: NDArray[Any], sigma: NDArray[Any] | None) -> tuple[Any, ...]:
+def _own_grids(
+    problem: Problem, x: NDArray[Any], y: NDArray[Any], sigma: NDArray[Any] | None
+) -> tuple[Any, ...]:
     """Sort each curve by its own x. Samples outside the window, or with no x, become missing ones at the end."""
     window = problem.options.window
     inside = in_window(x, window) if isinstance(window, tuple) else np.isfinite(x)

@@ -34,7 +34,9 @@ def binned(
         sums = _box_sum(np.where(empty, 0, y) if empty.any() else y, core, halo, np.float64)
         sums[empty[core][..., 0]] = np.nan
         if sigma is not None:
-            sigma = np.sqrt(_box_sum(np.where(empty, 0, np.square(sigma, dtype=np.float64)), core, halo, np.float64))
+            sigma = np.sqrt(
+                _box_sum(np.where(empty, 0, np.square(sigma, dtype=np.float64)), core, halo, np.float64)
+            )
     return sums, sigma
 
 

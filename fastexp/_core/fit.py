@@ -90,7 +90,15 @@ _NOT_OPTIONS = frozenset(("x", "y", "axis", "sigma", "mask", "irf"))
 
 
 def pose_arrays(
-    options: Options, x: Any, y: Any, axis: Any = -1, *, sigma: Any = None, mask: Any = None, offset: Any = None, irf: Any = None
+    options: Options,
+    x: Any,
+    y: Any,
+    axis: Any = -1,
+    *,
+    sigma: Any = None,
+    mask: Any = None,
+    offset: Any = None,
+    irf: Any = None,
 ) -> tuple[Problem, Block]:
     """The problem, and all its curves as one block of views."""
     y = y if hasattr(y, "filled") and y.mask.any() and y.dtype.kind in "biuf" else _array("y", y)
@@ -107,7 +115,11 @@ def pose_arrays(
     y = _along_last(y, axis)
     curves = y.shape[:-1]
     mask = None if mask is None else _broadcast("mask", _array("mask", mask), curves, "the curves")
-    offset = _broadcast("offset", _array("offset", offset), curves, "the curves") if options.offset == PER_CURVE else None
+    offset = (
+        _broadcast("offset", _array("offset", offset), curves, "the curves")
+        if options.offset == PER_CURVE
+        else None
+    )
     problem = Problem.pose(options, common_x, y.shape, irf=irf, weighted=sigma is not None)
     return problem, Block(y, x=own_x, sigma=sigma, mask=mask, offset=offset)
 
@@ -144,8 +156,14 @@ def _checked_x(x: NDArray[Any], shape: tuple[int, ...], axis: int) -> tuple[Any,
         return None, _along_last(_broadcast("x", x, shape, "y"), axis)
     if x.shape != (shape[axis],):
         others = [number for number, length in enumerate(shape) if x.shape == (length,)]
-        remedy = f"Did you mean axis={others[0]}?" if others else "Give a 1-D x along that axis, or one of y's shape."
-        raise InputError(f"x has the shape {x.shape}, but y {shape} has {shape[axis]} samples on axis {axis}. {remedy}")
+        remedy = (
+            f"Did you mean axis={others[0]}?"
+            if others
+            else "Give a 1-D x along that axis, or one of y's shape."
+        )
+        raise InputError(
+            f"x has the shape {x.shape}, but y {shape} has {shape[axis]} samples on axis {axis}. {remedy}"
+        )
     return as_positions(x), None
 
 
@@ -153,7 +171,9 @@ def _broadcast(name: str, array: NDArray[Any], shape: tuple[int, ...], what: str
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
-        raise InputError(f"{name} has the shape {array.shape}, which does not fit {shape}, that of {what}.") from None
+        raise InputError(
+            f"{name} has the shape {array.shape}, which does not fit {shape}, that of {what}."
+        ) from None
 
 
 def _along_last(array: NDArray[Any], axis: int) -> NDArray[Any]:

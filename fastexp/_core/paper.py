@@ -52,7 +52,9 @@ def solve(c: Any, d: Any, covariance: Any) -> tuple[Floats, Floats, Floats, Floa
             f"For N terms, from 1 to {MAX_TERMS}, they must start with (N,), (N + 1,) and (N, N)."
         )
     size, curves = 2 * terms + 1, math.prod(shape)
-    coefficients = np.hstack([d.reshape(terms + 1, curves).T * _factorials(terms), c.reshape(terms, curves).T]).copy()
+    coefficients = np.hstack(
+        [d.reshape(terms + 1, curves).T * _factorials(terms), c.reshape(terms, curves).T]
+    ).copy()
     found = np.full((curves, size + 1, size), np.nan)
     job = Job(count=curves, terms=terms, fit_offset=True, starts=coefficients, extras=found)
     job.set(roots=root_finder(min(terms, 3)))

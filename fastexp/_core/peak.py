@@ -23,7 +23,9 @@ def peak_window(y: Floats) -> tuple[int, int]:
     # A detector's range ends in a cliff, beyond which there may still be stray counts.
     ceiling = np.maximum.accumulate(tail[::-1])[::-1]
     drops = np.flatnonzero(ceiling[_TREND:] < 0.6 * tail[_TREND - 2 : -2]) + _TREND
-    length = next((int(j) for j in drops[drops > len(tail) // 2] if _falls_short(tail, j, ceiling[j], 0.5)), len(tail))
+    length = next(
+        (int(j) for j in drops[drops > len(tail) // 2] if _falls_short(tail, j, ceiling[j], 0.5)), len(tail)
+    )
     if peak + length < len(y):
         # The bins just before the dead ones are often partly dead.
         for _ in range(4):

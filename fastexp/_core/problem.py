@@ -51,16 +51,26 @@ class Problem:
 
     @classmethod
     def pose(
-        cls, options: Options, x: NDArray[Any] | None, shape: tuple[int, ...], *, irf: Any = None, weighted: bool = False
+        cls,
+        options: Options,
+        x: NDArray[Any] | None,
+        shape: tuple[int, ...],
+        *,
+        irf: Any = None,
+        weighted: bool = False,
     ) -> Problem:
         """Check a call. `shape` is `(*curves, samples)`, and `weighted` says that blocks bring sigma."""
         if not 0 < shape[-1] <= MAX_SAMPLES:
-            raise InputError(f"The curves have {shape[-1]:,} samples; from 1 to {MAX_SAMPLES:,} work. Check the axis.")
+            raise InputError(
+                f"The curves have {shape[-1]:,} samples; from 1 to {MAX_SAMPLES:,} work. Check the axis."
+            )
         if x is not None and not np.isfinite(x).all():
             at = int(np.isfinite(x).argmin())
             raise InputError(f"x[{at}] is {x[at]}. x must be finite: mark a missing sample with NaN in y.")
         halo = _halo(options.binning, len(shape) - 1)
-        _refuse_conflicts(options, own_x=x is None, binned=any(halo), has_irf=irf is not None, weighted=weighted)
+        _refuse_conflicts(
+            options, own_x=x is None, binned=any(halo), has_irf=irf is not None, weighted=weighted
+        )
         response = None if irf is None or x is None else checked_response(irf, x, options.period)
         problem = cls(options, x, halo, weighted, response)
         if problem.grid is not None and problem.context.irf is None:
@@ -125,7 +135,9 @@ def warn_if_far(options: Options, first: Any, span: Any) -> None:
 def _halo(binning: int | tuple[int, ...], axes: int) -> tuple[int, ...]:
     if isinstance(binning, tuple):
         if len(binning) != axes:
-            raise InputError(f"binning has {len(binning)} radii, but the curves have {axes} axes. Give one for each.")
+            raise InputError(
+                f"binning has {len(binning)} radii, but the curves have {axes} axes. Give one for each."
+            )
         return binning
     if binning and not axes:
         raise InputError("binning sums neighbouring curves, and there is only one curve. Leave it out.")
@@ -133,10 +145,15 @@ def _halo(binning: int | tuple[int, ...], axes: int) -> tuple[int, ...]:
 
 
 def _refuse_conflicts(options: Options, *, own_x: bool, binned: bool, has_irf: bool, weighted: bool) -> None:
-    poisson, held_rates = options.noise == "poisson", [rate for rate in options.rates or () if rate is not None]
+    poisson, held_rates = (
+        options.noise == "poisson",
+        [rate for rate in options.rates or () if rate is not None],
+    )
     conflicts = {
-        "sigma cannot go with noise='poisson', where the counts set the noise. Drop one.": weighted and poisson,
-        "method='integral' cannot go with irf. Use method='refined'.": has_irf and options.method == "integral",
+        "sigma cannot go with noise='poisson', where the counts set the noise. Drop one.": weighted
+        and poisson,
+        "method='integral' cannot go with irf. Use method='refined'.": has_irf
+        and options.method == "integral",
         "irf_shift needs irf.": options.irf_shift != 0 and not has_irf,
         "origin cannot go with irf, where amplitudes refer to the pulse. Leave it out.": (
             has_irf and options.origin not in (None, 0)

@@ -19,7 +19,9 @@ def checked_response(irf: Any, x: NDArray[Any], period: float | None) -> tuple[F
     if values.dtype.kind not in "biuf":
         raise InputTypeError(f"irf must hold real numbers, not {values.dtype}.")
     if values.shape != x.shape:
-        raise InputError(f"irf has the shape {values.shape}, but x has {len(x)} samples. Give it on the same x.")
+        raise InputError(
+            f"irf has the shape {values.shape}, but x has {len(x)} samples. Give it on the same x."
+        )
     order = np.argsort(x, kind="stable")
     values, x = values[order].astype(np.float64), x[order].astype(np.float64)
     if not np.isfinite(values).all() or values.sum() <= 0:
@@ -28,7 +30,9 @@ def checked_response(irf: Any, x: NDArray[Any], period: float | None) -> tuple[F
     if x[0] == x[-1] or np.abs(x - even).max() > _UNEVENNESS * (even[1] - even[0]):
         raise InputError("irf needs an evenly spaced x. Resample the data, or fit the tail without irf.")
     if period and x[-1] - x[0] > 1.5 * period:
-        raise InputError(f"x spans {x[-1] - x[0]:g}, far more than the period {period:g}. Give it in x's units.")
+        raise InputError(
+            f"x spans {x[-1] - x[0]:g}, far more than the period {period:g}. Give it in x's units."
+        )
     return even, values
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastexp._core.options import as_seconds
-from fastexp._status import Status
 from fastexp._errors import InputError
+from fastexp._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

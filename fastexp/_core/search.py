@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from fastexp._core.batch import Batch
 from fastexp._core.problem import Problem
 from fastexp._core.stages import Results, Rows, Stages
-from fastexp._status import Status
 from fastexp._kernels.estimate import START
 from fastexp._kernels.refine import refiner
 from fastexp._kernels.seed import seeder
 from fastexp._kernels.state import REFINEMENT, RESTART
+from fastexp._status import Status
 
 # By how many variances a term must lower chi2. Pure noise passes about once in a hundred curves,
 # and has fewer ways to do so where the term must be a positive decay.
@@ -101,7 +101,9 @@ class Search:
         with np.errstate(all="ignore"):
             if self._problem.options.noise == "gaussian" and not self._problem.weighted:
                 # The variance is unknown, and is never taken to be less than the data's rounding.
-                chi2 = np.where((dof > 0) & np.isfinite(chi2), samples * np.log(rung.variances[rows] * dof), np.nan)
+                chi2 = np.where(
+                    (dof > 0) & np.isfinite(chi2), samples * np.log(rung.variances[rows] * dof), np.nan
+                )
             return chi2 + 2 * rung.terms * np.log(samples)
 
 
@@ -117,7 +119,11 @@ def _copy_padded(source: Results, target: Results, rows: Rows) -> None:
     absent = np.arange(few + 1, most + 1)
     numbers[np.r_[absent, size + absent]] = np.where(np.isnan(source.numbers[1, rows]), np.nan, 0)
     numbers[np.r_[places, size + places, 2 * size]] = source.numbers[:, rows]
-    target.numbers[:, rows], target.dof[rows], target.status[rows] = numbers, source.dof[rows], source.status[rows]
+    target.numbers[:, rows], target.dof[rows], target.status[rows] = (
+        numbers,
+        source.dof[rows],
+        source.status[rows],
+    )
     if source.covariance is not None and target.covariance is not None:
         target.covariance[..., rows] = np.nan
         target.covariance[np.ix_(places, places, rows)] = source.covariance[..., rows]

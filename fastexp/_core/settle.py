@@ -9,7 +9,9 @@ from fastexp._core.summed import Summed, Total
 
 def needs_settling(problem: Problem) -> bool:
     options = problem.options
-    return not problem.settled and (options.window == "peak" or options.irf_shift == "fit" or _shares(problem))
+    return not problem.settled and (
+        options.window == "peak" or options.irf_shift == "fit" or _shares(problem)
+    )
 
 
 def _shares(problem: Problem) -> bool:

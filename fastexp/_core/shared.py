@@ -18,10 +18,10 @@ from fastexp._core.problem import Problem
 from fastexp._core.result import Floats
 from fastexp._core.search import Search
 from fastexp._core.stages import Results
-from fastexp._status import Status
 from fastexp._core.summed import Summed, Total, add_batches
 from fastexp._kernels.profile import profiler
 from fastexp._kernels.state import SPAN
+from fastexp._status import Status
 
 _MOST_PASSES = 80
 # Each curve's leftover error adds up over millions of curves, so it must be far below the usual tolerance.
@@ -79,7 +79,12 @@ def _add_own_rates(problem: Problem, batch: Batch) -> Exact:
     spans = np.broadcast_to(batch.frames[:, SPAN], len(batch.y))[rows]
     usable = rows[rung.results.status[rows] <= Status.AT_BOUND]
     rates = np.sort(rung.points[usable, 1 + terms + len(problem.held_rates) :])[:, ::-1]
-    return np.concatenate([exact_sum(np.c_[np.ones(len(rows)), spans]), exact_sum(np.c_[np.ones(len(usable)), np.arcsinh(rates)])])
+    return np.concatenate(
+        [
+            exact_sum(np.c_[np.ones(len(rows)), spans]),
+            exact_sum(np.c_[np.ones(len(usable)), np.arcsinh(rates)]),
+        ]
+    )
 
 
 def _add_profiles(problem: Problem, batch: Batch) -> Exact:
@@ -97,7 +102,9 @@ def _add_profiles(problem: Problem, batch: Batch) -> Exact:
 class _JointFit:
     def __init__(self, problem: Problem, total: Total, unit: float) -> None:
         self._problem, self._total, self._unit = problem, total, unit
-        self._inner = replace(problem, options=replace(problem.options, tolerance=_INNER_TOLERANCE, covariance=False))
+        self._inner = replace(
+            problem, options=replace(problem.options, tolerance=_INNER_TOLERANCE, covariance=False)
+        )
         self._lowest, self._highest = problem.rate_limits
         if problem.options.period:
             self._lowest = max(self._lowest, 1e-3 / problem.options.period)
@@ -105,13 +112,17 @@ class _JointFit:
 
     def _try(self, rates: Floats) -> _Trial:
         held, terms = self._problem.held_rates, self._problem.options.term_count
-        task = partial(add_batches, _add_profiles, self._inner.with_settled({"rates": [*held, *rates.tolist()]}))
+        task = partial(
+            add_batches, _add_profiles, self._inner.with_settled({"rates": [*held, *rates.tolist()]})
+        )
         lost, chi2, dof, *rest = rounded(self._total(task) + np.zeros(3 + (terms + 1) * terms, object))
         # Curves that drop out of the sum would make a bad trial look good.
         self._lost = lost if self._lost is None else self._lost
         profile = np.reshape(rest, (terms + 1, terms))[len(held) :, len(held) :]
         information = np.tril(profile[:-1]) + np.tril(profile[:-1], -1).T
-        return _Trial(rates, chi2 if lost <= self._lost else math.inf, dof - len(rates), profile[-1], information)
+        return _Trial(
+            rates, chi2 if lost <= self._lost else math.inf, dof - len(rates), profile[-1], information
+        )
 
     def variance(self, trial: _Trial) -> float:
         if self._problem.weighted or self._problem.options.noise == "poisson":
@@ -130,12 +141,16 @@ class _JointFit:
         curvature, share = trial.information, 1.0
         for _ in range(_MOST_PASSES):
             rates, downhill = trial.rates, trial.downhill
-            free = ~(((rates <= self._lowest) & (downhill <= 0)) | ((rates >= self._highest) & (downhill >= 0)))
+            free = ~(
+                ((rates <= self._lowest) & (downhill <= 0)) | ((rates >= self._highest) & (downhill >= 0))
+            )
             step = np.zeros(len(rates))
             step[free] = _inverse(curvature[np.ix_(free, free)]) @ downhill[free]
             gain, reach = step @ downhill, np.abs(step / self._scale(rates)).max(initial=0)
             variance = trial.chi2 / max(trial.dof, 1)
-            enough = self._problem.options.tolerance**2 * min(variance, np.nan_to_num(self.variance(trial), nan=1))
+            enough = self._problem.options.tolerance**2 * min(
+                variance, np.nan_to_num(self.variance(trial), nan=1)
+            )
             if gain <= enough or reach < 1e-12:
                 return trial, self._clipped(rates + step) if reach < 0.1 else rates, True
             if share < 1e-3:
@@ -144,7 +159,9 @@ class _JointFit:
             if not new.chi2 <= trial.chi2 * (1 + 1e-13):
                 share *= 0.3
                 continue
-            curvature = _corrected(new.information if reach > 0.1 else curvature, new.rates - rates, downhill - new.downhill)
+            curvature = _corrected(
+                new.information if reach > 0.1 else curvature, new.rates - rates, downhill - new.downhill
+            )
             trial, share = new, 1.0
         return trial, trial.rates, False
 

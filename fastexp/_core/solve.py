@@ -10,8 +10,8 @@ from fastexp._core.problem import Block, Problem
 from fastexp._core.result import Fit
 from fastexp._core.search import Search
 from fastexp._core.stages import Results, Stages
-from fastexp._status import Status
 from fastexp._kernels.estimate import RESULT
+from fastexp._status import Status
 
 
 def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
@@ -19,7 +19,9 @@ def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
     options, shape, grid = problem.options, block.shape, problem.grid
     terms, curves = options.term_count, math.prod(shape)
     results, used_terms = Results.empty(terms, curves, options.covariance), np.empty(curves, np.uint8)
-    origin = np.empty(shape) if grid is None else np.array(problem.origin_for(grid.first, grid.span), np.float64)
+    origin = (
+        np.empty(shape) if grid is None else np.array(problem.origin_for(grid.first, grid.span), np.float64)
+    )
 
     def solve(batch: Batch) -> bool:
         part = results[batch.place]

@@ -45,7 +45,9 @@ class Results:
     def empty(cls, terms: int, curves: int, covariance: bool) -> Results:
         size = 2 * terms + 1
         matrices = np.empty((size, size, curves)) if covariance else None
-        return cls(np.empty((2 * size + 1, curves)), matrices, np.zeros(curves, np.int32), np.zeros(curves, np.uint8))
+        return cls(
+            np.empty((2 * size + 1, curves)), matrices, np.zeros(curves, np.int32), np.zeros(curves, np.uint8)
+        )
 
     def __getitem__(self, place: slice) -> Results:
         matrices = None if self.covariance is None else self.covariance[..., place]
@@ -127,7 +129,9 @@ class Stages:
             # The estimate knows no response, so it is given the tail.
             tail = peak + int((context.irf[peak:] < 0.05 * context.irf[peak]).argmax()) - lead
             self._first = max(tail, 0) if tail < len(grid.t) - 4 * self.terms else 0
-            job.set(convolved=True, irf=context.irf, irf_lead=lead, irf_cycle=cycle, t=delays, first=self._first)
+            job.set(
+                convolved=True, irf=context.irf, irf_lead=lead, irf_cycle=cycle, t=delays, first=self._first
+            )
 
     def estimate(self, rows: Rows, purpose: int, extras: Floats | None = None) -> None:
         """Sort out hopeless curves and, unless rates are held, estimate the others."""

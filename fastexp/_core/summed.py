@@ -19,7 +19,9 @@ Task = Callable[[Block, int | None], Exact]
 Total = Callable[[Task], Exact]
 
 
-def add_batches(function: Callable[[Problem, Batch], Exact], problem: Problem, block: Block, threads: int | None) -> Any:
+def add_batches(
+    function: Callable[[Problem, Batch], Exact], problem: Problem, block: Block, threads: int | None
+) -> Any:
     """A Task, once it is given a function and a problem."""
     return sum(map_batches(partial(function, problem), problem, block, threads))
 

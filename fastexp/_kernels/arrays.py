@@ -23,7 +23,12 @@ class Array(Struct):
 def transposer(dtype: str) -> Callable[..., None]:
     def transpose(source: Array, target: Array) -> None:
         """A few rows at a time, so that each cache line is used up while it is at hand."""
-        old, new, old_stride, new_stride = view(source.data, dtype), view(target.data, dtype), source.stride, target.stride
+        old, new, old_stride, new_stride = (
+            view(source.data, dtype),
+            view(target.data, dtype),
+            source.stride,
+            target.stride,
+        )
         whole = source.rows - source.rows % _BLOCK
         for top in range(0, whole, _BLOCK):
             for column in range(source.columns):

@@ -56,7 +56,9 @@ def _balanced_qr(work: Work, terms: int) -> None:
         else:
             real &= ~coupled
         work.roots[last] = -companion[last, last]
-    far, near, pair_is_real = _eigenvalues_2x2(companion[0, 0], companion[0, 1], companion[1, 0], companion[1, 1])
+    far, near, pair_is_real = _eigenvalues_2x2(
+        companion[0, 0], companion[0, 1], companion[1, 0], companion[1, 1]
+    )
     work.roots[0], work.roots[1], work.real = -far, -near, real & pair_is_real
 
 

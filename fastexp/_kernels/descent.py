@@ -109,7 +109,9 @@ def advance(job: Job, work: Work) -> None:
     for p in range(size):
         work.point[p] = where(accepted, work.trial[p], work.point[p])
         work.step[p] = where(accepted, where(flat & ~small, 0.0, work.move[p]), work.step[p])
-    work.objective = where(accepted, where(finished & small, maximum(value - gain, 0.0), value), work.objective)
+    work.objective = where(
+        accepted, where(finished & small, maximum(value - gain, 0.0), value), work.objective
+    )
     work.gain, work.reach = where(accepted, gain, work.gain), where(accepted, reach, work.reach)
     work.share = where(accepted, 1.0, work.share * _BACKTRACK)
     work.sweeps += 1.0
@@ -137,7 +139,9 @@ def _step_back(job: Job, work: Work, rejected: Mask, first: Mask, slack: Lanes) 
     if not any_of(rejected):
         return
     # Where nothing is left to gain, one more sweep at the best point ends the descent.
-    stalled = rejected & ~first & ((work.share < 1e-5) | (work.gain * work.share < 0.1 * slack) & (slack < inf))
+    stalled = (
+        rejected & ~first & ((work.share < 1e-5) | (work.gain * work.share < 0.1 * slack) & (slack < inf))
+    )
     work.stalled |= stalled
     work.expected_weights |= stalled
     work.share, work.objective = where(stalled, 0.0, work.share), where(stalled, inf, work.objective)

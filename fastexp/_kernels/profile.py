@@ -38,7 +38,11 @@ def profiler() -> Callable[..., None]:
                 eliminate(system, size + 1, k, inside & (system[k, k] > LEAST_PIVOT * work.sums[k, k]))
             for p in range(terms + 1):
                 for q in range(min(p + 1, terms)):
-                    entry = system[1 + terms + p, 1 + terms + q] * work.span * (work.span if p < terms else splat(1.0))
+                    entry = (
+                        system[1 + terms + p, 1 + terms + q]
+                        * work.span
+                        * (work.span if p < terms else splat(1.0))
+                    )
                     for lane in range(WIDTH):
                         job.extras[(work.rows[lane] * (terms + 1) + p) * terms + q] = entry[lane]
         restore_denormals(mode)

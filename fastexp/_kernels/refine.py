@@ -113,7 +113,10 @@ def _conclude(job: Job, work: Work, finished: Mask) -> None:
         at_bound |= touches & (work.lower[p] < work.upper[p])
     status = where(resolved, where(work.converged, where(at_bound, AT_BOUND, OK), NOT_CONVERGED), UNRESOLVED)
 
-    old_status, old_chi2 = gather(job.status, work.rows, 1, 0), gather(job.numbers, work.rows, 1, 2 * size * job.stride)
+    old_status, old_chi2 = (
+        gather(job.status, work.rows, 1, 0),
+        gather(job.numbers, work.rows, 1, 2 * size * job.stride),
+    )
     handicap = where(status > AT_BOUND, _TIE, 0.0) - where(old_status > AT_BOUND, _TIE, 0.0) + 1e-6
     is_first = (old_status == NOT_FITTED) | ~(old_chi2 < inf)
     better = finished & (chi2 < inf) & (is_first | (chi2 + handicap * variance < old_chi2))

@@ -3,7 +3,18 @@
 from math import inf
 
 from fastexp._kernels.compiler import kernel
-from fastexp._kernels.lanes import Lanes, Mask, Matrix, Vectors, any_of, maximum, minimum, splat, vectors, where
+from fastexp._kernels.lanes import (
+    Lanes,
+    Mask,
+    Matrix,
+    Vectors,
+    any_of,
+    maximum,
+    minimum,
+    splat,
+    vectors,
+    where,
+)
 from fastexp._kernels.linear import LEAST_PIVOT, back_substitute, eliminate
 from fastexp._kernels.state import MAX_SIZE, Job, Work
 
@@ -80,7 +91,9 @@ def bounded_step(work: Work, hessian: Matrix, downhill: Vectors, size: int) -> L
             share = minimum(share, shares[k])
         for k in range(size):
             hit = shares[k] <= share
-            move[k] = where(hit, where(direction[k] > 0.0, above[k], below[k]), move[k] + share * direction[k])
+            move[k] = where(
+                hit, where(direction[k] > 0.0, above[k], below[k]), move[k] + share * direction[k]
+            )
             free[k] = where(hit, 0.0, free[k])
         gain -= share * (2.0 - share) * factors[size, size]
         left *= 1.0 - share

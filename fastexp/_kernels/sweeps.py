@@ -25,7 +25,14 @@ def general_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Calla
     size = 2 * terms + 1
 
     def sweep(job: Job, work: Work) -> None:
-        y, weights, times, pulses, lead, step = job.y.tile, job.weights, job.t, job.irf, job.irf_lead, job.step
+        y, weights, times, pulses, lead, step = (
+            job.y.tile,
+            job.weights,
+            job.t,
+            job.irf,
+            job.irf_lead,
+            job.step,
+        )
         ahead, ahead_step = work.ahead, WIDTH * job.y.itemsize
         state, basis, linear = matrix(STATE_ROWS, terms), vectors(size), vectors(size)
         sums, gradient, bend = matrix(size, size), vectors(size), vectors(terms)
@@ -123,7 +130,12 @@ def plain_sweep(terms: int) -> Callable[..., None]:
         while n >> (top_bit + 1):
             top_bit += 1
         for a in range(1, columns):
-            power, plain, first, second = vectors(columns), vectors(columns), vectors(columns), vectors(columns)
+            power, plain, first, second = (
+                vectors(columns),
+                vectors(columns),
+                vectors(columns),
+                vectors(columns),
+            )
             for b in range(columns):
                 power[b], plain[b] = ratio[a] * ratio[b], 1.0
             for bit in range(top_bit - 1, -1, -1):

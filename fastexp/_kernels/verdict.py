@@ -2,10 +2,10 @@
 
 from math import inf
 
-from fastexp._status import Status
 from fastexp._kernels.compiler import kernel
 from fastexp._kernels.lanes import Lanes, Mask, maximum, splat, where
 from fastexp._kernels.state import Job, Work
+from fastexp._status import Status
 
 NOT_FITTED, OK, AT_BOUND, UNRESOLVED, NOT_CONVERGED = (float(code) for code in list(Status)[:5])
 COMPLEX_ROOTS, NO_SIGNAL, TOO_FEW_SAMPLES, INVALID_DATA, MASKED = (float(code) for code in list(Status)[5:])
@@ -59,8 +59,12 @@ def judge_terms(job: Job, work: Work, variance: Lanes) -> tuple[Mask, Mask]:
         margin = where(offset_is_free, 1.0 + 72.0 / (36.0 + rate_square), 1.0)
         resolved &= (rate_square > margin * margin * rate_variance) & (amplitude_square > amplitude_variance)
         resolved &= (point[b] > work.slowest) & (point[b] < work.fastest)
-        clear &= (rate_square > _CLEAR**2 * rate_variance) & (amplitude_square > _CLEAR**2 * amplitude_variance)
+        clear &= (rate_square > _CLEAR**2 * rate_variance) & (
+            amplitude_square > _CLEAR**2 * amplitude_variance
+        )
         for other in range(1 + terms, b):
             gap = point[b] - point[other]
-            resolved &= gap * gap > rate_variance + (covariance[other, other] - 2.0 * covariance[b, other]) * variance
+            resolved &= (
+                gap * gap > rate_variance + (covariance[other, other] - 2.0 * covariance[b, other]) * variance
+            )
     return resolved, resolved & clear

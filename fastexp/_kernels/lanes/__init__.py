@@ -15,7 +15,7 @@ from fastexp._kernels.lanes.arithmetic import (
     where,
 )
 from fastexp._kernels.lanes.machine import call, flush_denormals, prefetch, restore_denormals
-from fastexp._kernels.lanes.memory import gather, first_lanes, matrix, transpose_block, vectors, view
+from fastexp._kernels.lanes.memory import first_lanes, gather, matrix, transpose_block, vectors, view
 from fastexp._kernels.lanes.structs import Memory, Struct
 from fastexp._kernels.lanes.types import Lanes, Mask, Matrix, Vectors
 

@@ -169,6 +169,8 @@ def split_exponent(_: Any, value: Any) -> Any:
         # Placed in the low bits of 2**52, an integer becomes a float without AVX-512's conversion.
         raised = builder.bitcast(builder.or_(builder.lshr(moved, _each(52)), _each(_bits_of(2**52))), VECTOR)
         exponent = builder.fsub(raised, ir.Constant(VECTOR, [2.0**52 + 1023] * WIDTH))
-        return context.make_tuple(builder, signature.return_type, [builder.bitcast(mantissa, VECTOR), exponent])
+        return context.make_tuple(
+            builder, signature.return_type, [builder.bitcast(mantissa, VECTOR), exponent]
+        )
 
     return types.UniTuple(lanes, 2)(value), lower

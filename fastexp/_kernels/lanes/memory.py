@@ -136,7 +136,9 @@ def transpose_block(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> A
         half = WIDTH // 2
         weaves = [[start + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for start in (0, half)]
         for _ in range(half.bit_length()):
-            block = [shuffle(builder, block[k // 2], block[k // 2 + half], weaves[k % 2]) for k in range(WIDTH)]
+            block = [
+                shuffle(builder, block[k // 2], block[k // 2 + half], weaves[k % 2]) for k in range(WIDTH)
+            ]
         return context.make_tuple(builder, signature.return_type, block)
 
     return types.UniTuple(lanes, WIDTH)(data, rows, types.int64, types.int64), lower
