@@ -117,6 +117,28 @@ def chunks_that_skipped_a_filter(folder):
 
 
 @layout
+def records_that_hold_curves(folder):
+    records = np.zeros((24, 20), [("valid", "?"), ("trace", "u2", (160,))])
+    records["trace"] = STACK
+    return hdf5(folder / "stack.h5", events=records, t=X), {}
+
+
+@layout
+def elements_that_are_curves(folder):
+    with h5py.File(hdf5(folder / "stack.h5", t=X), "a") as file:
+        file.create_dataset("counts", (24, 20), np.dtype(("u2", (160,))))[...] = STACK
+    return folder / "stack.h5", {}
+
+
+@layout
+def external_storage(folder):
+    STACK.tofile(folder / "counts.raw")
+    with h5py.File(hdf5(folder / "stack.h5", t=X), "a") as file:
+        file.create_dataset("counts", STACK.shape, "u2", external=[("counts.raw", 0, STACK.nbytes)])
+    return folder / "stack.h5", {}
+
+
+@layout
 def groups_and_links(folder):
     hdf5(folder / "detector.h5", frames=FRAMES)
     with h5py.File(folder / "stack.dat", "w") as file:

@@ -93,6 +93,20 @@ def test_a_missing_virtual_source_is_not_read_as_zeros(tmp_path):
     assert "frames in part40.h5, which is missing" in refusal(path)
 
 
+def test_a_growing_virtual_dataset_without_its_source_is_not_passed_over(tmp_path):
+    mapping, ever = h5py.VirtualLayout((24, 160), "u2", maxshape=(None, 160)), slice(h5py.h5s.UNLIMITED)
+    mapping[ever] = h5py.VirtualSource("gone.h5", "y", (24, 160), maxshape=(None, 160))[ever]
+    with h5py.File(hdf5(tmp_path / "a.h5", t=X, dark=STACK[0]), "a") as file:
+        file.create_virtual_dataset("y", mapping)
+    assert "/y (a virtual dataset whose sources are missing" in refusal(tmp_path / "a.h5")
+
+
+def test_a_short_external_raw_file_is_not_read_as_zeros(tmp_path):
+    path, _ = LAYOUTS["external_storage"](tmp_path)
+    STACK[:20].tofile(tmp_path / "counts.raw")
+    assert "counts.raw is truncated" in refusal(path)
+
+
 def test_virtual_sources_past_the_limit_on_open_files_are_not_read_as_zeros(tmp_path):
     mapping = h5py.VirtualLayout((160, 20), "u2")
     for k in range(160):

@@ -78,14 +78,21 @@ class Reshaped:
 
 
 class Field:
-    """One field of an array of records."""
+    """One field of an array of records, or with no name the elements themselves. Either may be arrays."""
 
-    def __init__(self, inner: Source, name: str) -> None:
+    def __init__(self, inner: Source, name: str = "") -> None:
         self._inner, self._name = inner, name
-        self.shape, self.chunks, self.dtype = inner.shape, inner.chunks, inner.dtype[name]
+        element = inner.dtype[name] if name else inner.dtype
+        self.shape, self.chunks = inner.shape + element.shape, inner.chunks + element.shape
+        self.dtype = element.base
 
     def read(self, region: Region) -> NDArray[Any]:
-        return np.array(self._inner.read(region)[self._name])  # A field of a packed record is not aligned.
+        rank = len(self._inner.shape)
+        records = self._inner.read(region[:rank])
+        values = records[self._name] if self._name else records
+        return np.array(
+            values[(slice(None),) * rank + region[rank:]]
+        )  # A packed record's field is not aligned.
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ class Packing:
         limits = (("below", self.lowest), ("above", self.highest))
         gaps += [f"values {word} {value:.8g}" for word, value in limits if value is not None]
         parts = ["unsigned"] * self.unsigned + [f"stored value {formula}"] * self.rescales
-        return "; ".join(parts + [f"missing: {', '.join(gaps)}"] * bool(gaps))
+        return "; ".join(parts + [f"taken as missing: {', '.join(gaps)}"] * bool(gaps))
 
 
 class _Unpacked:

@@ -61,7 +61,9 @@ class _Hdf5Store(TreeStore):
         """A table of records is shown as a group of its columns."""
         self._fields.add(name)
         fields = records.dtype.names
-        return Group(name, entries={f: Entry(f"{name}/{f}", records.shape, records.dtype[f]) for f in fields})
+        return Group(
+            name, entries={f: Entry.of_field(f"{name}/{f}", records.shape, records.dtype[f]) for f in fields}
+        )
 
     def _entry(self, name: str, dataset: h5py.Dataset) -> Entry:
         attrs, shape = _attributes(dataset), (0,) if dataset.shape is None else dataset.shape
@@ -69,6 +71,12 @@ class _Hdf5Store(TreeStore):
             dtype = dataset.dtype
         except (TypeError, ValueError):  # NumPy has no such type.
             dtype = np.dtype("V1")
+        if dtype.shape:
+            return replace(Entry.of_field(name, shape, dtype), attrs=attrs, identity=_identity(dataset))
+        if 0 in shape and dataset.is_virtual:  # One that grows with its sources shrinks without them.
+            return Entry(
+                name, (), np.dtype(float), broken="a virtual dataset whose sources are missing or empty"
+            )
         if set(dtype.names or ()) in _COMPLEX_FIELDS:
             dtype = np.dtype(complex)
         if text(attrs.get("MATLAB_class")) in ("char", "string", "datetime", "table"):
@@ -97,6 +105,8 @@ class _Hdf5Store(TreeStore):
             records = dataset_layout(self._file[entry.group], self._raw_file)
             return replace(records, source=Field(records.source, entry.basename))
         layout = dataset_layout(self._file[entry.name], self._raw_file)
+        if layout.source.dtype.shape:
+            return replace(layout, source=Field(layout.source))
         if self._is_reversed(entry.attrs):
             notes = (*layout.notes, "axes are in MATLAB's order")
             return replace(layout, source=Transposed(layout.source), notes=notes)

@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 
 from fastexp._errors import InputError, import_extra
-from fastexp._io.readers.store import damaged
+from fastexp._io.readers.store import damaged, truncated
 
 _LOCKS_UNSUPPORTED = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524}  # The last is Linux's ENOTSUPP.
 _SPARE_DESCRIPTORS = 256
@@ -58,6 +58,24 @@ def filters_of(dataset: h5py.Dataset) -> list[int]:
     return [code for code, *_ in filters]
 
 
+def external_segments(dataset: h5py.Dataset) -> list[tuple[Path, int]]:
+    """The raw files that hold the dataset, and where it starts in each. HDF5 pads a short one with zeros."""
+    home, remaining, segments = Path(dataset.file.filename), dataset.nbytes, []
+    for name, offset, size in dataset.external or ():
+        if remaining:
+            path = _locate(name, home, "HDF5_EXTFILE_PREFIX")
+            if path is None:
+                raise InputError(
+                    f"{dataset.name} in {home} is stored in {name}, which is missing.\nPut it in {home.parent}."
+                )
+            size = min(size, remaining)
+            if path.stat().st_size < offset + size:
+                raise truncated(path, path.stat().st_size, offset + size)
+            segments.append((path, offset))
+            remaining -= size
+    return segments
+
+
 @dataclass
 class Virtual:
     """What lies behind a virtual dataset."""
@@ -79,7 +97,7 @@ def inspect_virtual(dataset: h5py.Dataset, depth: int = 0) -> Virtual:
         if "%b" in file_name + name:  # A numbered series, which ends where its files end.
             file_name, name = file_name.replace("%b", "0"), name.replace("%b", "0")
         file_name, name = file_name.replace("%%", "%"), name.replace("%%", "%")
-        path = home if file_name == "." else _locate(file_name, home)
+        path = home if file_name == "." else _locate(file_name, home, "HDF5_VDS_PREFIX")
         missing = InputError(
             f"The virtual dataset {dataset.name} in {home} needs {name} in {file_name}, which is missing.\n"
             f"Put that file back, in {home.parent} or at its recorded path."
@@ -109,12 +127,12 @@ def inspect_virtual(dataset: h5py.Dataset, depth: int = 0) -> Virtual:
     return found
 
 
-def _locate(name: str, home: Path) -> Path | None:
-    """Search as HDF5 does: an absolute path, the prefixes, the virtual file's folder, the working one."""
+def _locate(name: str, home: Path, variable: str) -> Path | None:
+    """Search as HDF5 does: an absolute path, the prefixes, the file's own folder, the working one."""
     path = Path(name)
     places = [path] if path.is_absolute() else []
     rest = path.name if path.is_absolute() else path
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
+    prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(home.parent))
     folders = [
         *map(Path, filter(None, prefixes.split(os.pathsep))),
         home.parent,

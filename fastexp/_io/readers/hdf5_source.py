@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._io.raw import RawFile, RawSource
-from fastexp._io.readers.hdf5_file import filters_of, inspect_virtual
+from fastexp._io.readers.hdf5_file import external_segments, filters_of, inspect_virtual
 from fastexp._io.readers.store import Layout, decoding
 from fastexp._io.source import Region, Source
 from fastexp._io.views import overlaps, shape_of
@@ -31,14 +31,15 @@ _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 
 def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -> Layout:
     path, notes = Path(dataset.file.filename), []
-    files = [path, *(Path(name) for name, _, _ in dataset.external or ())]
+    segments = external_segments(dataset)
+    files = [path, *(file for file, _ in segments)]
     if dataset.is_virtual:
         virtual = inspect_virtual(dataset)
         files += virtual.files
         source: Source = _Library(dataset, virtual.chunks)
         has_gaps = virtual.mapped < dataset.size
     else:
-        source = _fastest_source(dataset, path, raw_file)
+        source = _fastest_source(dataset, segments, raw_file)
         has_gaps = dataset.id.get_space_status() == h5py.h5d.SPACE_STATUS_NOT_ALLOCATED
         if dataset.chunks:
             cells = prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
@@ -50,11 +51,15 @@ def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -
     return Layout(source, notes=tuple(notes), files=tuple(files))
 
 
-def _fastest_source(dataset: h5py.Dataset, path: Path, raw_file: Callable[[Path], RawFile]) -> Source:
-    filters, dtype = filters_of(dataset), dataset.dtype
+def _fastest_source(
+    dataset: h5py.Dataset, segments: list[tuple[Path, int]], raw_file: Callable[[Path], RawFile]
+) -> Source:
+    path, filters, dtype = Path(dataset.file.filename), filters_of(dataset), dataset.dtype
     # HDF5 has types that NumPy lacks, such as 12 bits within 16. Only the library converts those.
     if dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype):
         chunk_bytes = prod(dataset.chunks or (0,)) * dtype.itemsize
+        if len(segments) == 1:
+            return RawSource(raw_file(segments[0][0]), segments[0][1], dataset.shape, dtype)
         if not dataset.chunks and dataset.id.get_storage_size() and (offset := dataset.id.get_offset()):
             return RawSource(raw_file(path), offset, dataset.shape, dtype)
         if filters in ([_DEFLATE], [_SHUFFLE, _DEFLATE]) and chunk_bytes >= SMALLEST_GZIP_CHUNK:

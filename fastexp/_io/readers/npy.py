@@ -34,7 +34,7 @@ def open_store(path: Path, stack: ExitStack) -> Store:
 
     store = FlatStore(path, "NumPy")
     for field in dtype.names if dtype.names and not dtype.hasobject else ("",):
-        store.add(Entry(field, shape, dtype[field] if field else dtype), partial(layout, field))
+        store.add(Entry.of_field(field, shape, dtype[field] if field else dtype), partial(layout, field))
     return store
 
 

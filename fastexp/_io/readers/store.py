@@ -31,6 +31,10 @@ class Entry:
     identity: Hashable = None  # equal for links to one array
     broken: str = ""  # why a link leads nowhere
 
+    @classmethod
+    def of_field(cls, name: str, shape: tuple[int, ...], element: np.dtype[Any]) -> Entry:
+        return cls(name, shape + element.shape, element.base)
+
     @property
     def basename(self) -> str:
         return self.name.rpartition("/")[2]

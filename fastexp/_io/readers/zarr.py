@@ -20,6 +20,7 @@ from fastexp._io.readers.store import Entry, Layout, Store, decoding
 from fastexp._io.readers.tree import Group
 from fastexp._io.source import Region
 
+_MOST_COUNTED = 10_000  # Every worker opens the store, and counting its chunks means listing them.
 _ALONE = "/array"  # the name of an array that is a store by itself
 
 
@@ -80,7 +81,13 @@ class _ZarrStore(TreeStore):
 
     def stored(self, entry: Entry) -> Layout:
         array = self._arrays[entry.name]
-        return Layout(_Array(self.path, array), files=(self.path.resolve().parent,) if self._meant else ())
+        notes = []
+        if array.nchunks <= _MOST_COUNTED and (absent := array.nchunks - array.nchunks_initialized) > 0:
+            notes.append(
+                f"{absent} chunks of {entry.name} are not stored, and hold its fill value {array.fill_value}"
+            )
+        files = (self.path.resolve().parent,) if self._meant else ()
+        return Layout(_Array(self.path, array), notes=tuple(notes), files=files)
 
 
 def _is_array(node: Any) -> bool:
