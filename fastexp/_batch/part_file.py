@@ -16,10 +16,10 @@ from zipfile import BadZipFile, ZipFile, ZipInfo
 import numpy as np
 
 from fastexp._batch.plan import Plan
+from fastexp._core.binning import Region
 from fastexp._core.result import LEADING_AXES, Fit
 from fastexp._io.atomic import blaming, draft_path
 from fastexp._io.result_header import DTYPES, Header
-from fastexp._io.source import Region
 from fastexp._io.views import shape_of
 
 

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 
+from fastexp._core.binning import Region
 from fastexp._errors import InputError, InputTypeError
-from fastexp._io.source import Region
 from fastexp._io.views import shape_of
 
 # Enough curves to drown a block's fixed costs, and few enough to be done with in a moment.
@@ -81,12 +81,12 @@ def make_plan(
         min(memory // _BLOCKS_IN_MEMORY, _LARGEST_BLOCK) // load.working,
         part_size // load.stored,
     )
-    block = _grow(shape, chunks, halo, curves)
+    block = block_shape(shape, chunks, halo, curves)
     parts = _ceil(math.prod(shape) * load.stored, part_size)
     return Plan(shape, block, min(parts, Plan(shape, block, 1).blocks))
 
 
-def _grow(
+def block_shape(
     shape: tuple[int, ...], chunks: tuple[int, ...], halo: tuple[int, ...], curves: int
 ) -> tuple[int, ...]:
     """A box of whole chunks that holds up to `curves` curves, or one chunk if that holds more."""

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from fastexp._batch.plan import Load
 from fastexp._batch.request import Request, anchored
+from fastexp._core.binning import Region, with_halo
 from fastexp._core.problem import Block, Problem
 from fastexp._errors import InputError
 from fastexp._io.array_source import ArraySource
 from fastexp._io.inputs import companion_files, open_companion, open_curves
 from fastexp._io.result_file import is_result
-from fastexp._io.source import Curves, Region, Source
+from fastexp._io.source import Curves, Source
 from fastexp._io.views import read_whole
 
 _WITH_SAMPLES = ("y", "x", "sigma")
@@ -72,14 +73,7 @@ class Reader:
     def block(self, region: Region, halo: tuple[int, ...]) -> Block:
         """Read the curves of a region, and `halo` more on each side."""
         axis = self.curves.axis
-        wide = tuple(
-            slice(max(cut.start - radius, 0), min(cut.stop + radius, length))
-            for cut, radius, length in zip(region, halo, self.shape, strict=True)
-        )
-        core = tuple(
-            slice(cut.start - outer.start, cut.stop - outer.start)
-            for cut, outer in zip(region, wide, strict=True)
-        )
+        wide, core = with_halo(region, halo, self.shape)
         stored = (*wide[:axis], slice(0, self.samples), *wide[axis:])
         arrays: dict[str, Any] = {}
         for role, source in self.sources.items():
@@ -89,8 +83,6 @@ class Reader:
                 arrays[role] = np.moveaxis(_read_broadcast(source, stored), axis, -1)
             elif role != "irf":
                 arrays[role] = _read_broadcast(source, region)
-        if "mask" in arrays:
-            arrays["mask"] = np.nan_to_num(arrays["mask"]) != 0
         return Block(core=core if any(halo) else None, **arrays)
 
 

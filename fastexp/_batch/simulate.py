@@ -13,15 +13,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._batch.plan import Plan, block_shape
 from fastexp._batch.pool import completions
 from fastexp._batch.progress import Progress
+from fastexp._core.binning import Region
 from fastexp._core.result import Fit
 from fastexp._core.threads import available_cpus
 from fastexp._errors import InputError
 from fastexp._io.atomic import check_output, publishing
-from fastexp._io.result_file import row_major_slabs
 from fastexp._io.result_writer import create_hdf5, uninterrupted
-from fastexp._io.source import Region
 from fastexp._io.views import shape_of
 
 _SPAN, _SLOWEST, _RATIO = 12.5, 2.5, 5.0  # ns, ns, and from one term's lifetime to the next
@@ -79,17 +79,19 @@ def write_stack(path: Path, recipe: Recipe, overwrite: bool, progress: Progress)
         raise InputError(
             f"The stack needs {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} are free. Lower --shape."
         )
-    slabs = list(row_major_slabs(recipe.shape, _SAMPLES_IN_A_CHUNK // recipe.samples))
+    axes = len(recipe.shape)
+    chunk = block_shape(recipe.shape, (1,) * axes, (0,) * axes, _SAMPLES_IN_A_CHUNK // recipe.samples)
+    plan = Plan(recipe.shape, chunk, parts=1)
     threads = available_cpus()
     with (
         publishing(path, overwrite) as draft,
         create_hdf5(draft) as (file, raw),
         ThreadPoolExecutor(threads) as pool,
-        completions(pool, recipe.draw, slabs, 2 * threads) as results,
+        completions(pool, recipe.draw, map(plan.region, range(plan.blocks)), 2 * threads) as results,
         progress.stage("Simulating", curves) as advance,
     ):
         with uninterrupted():
-            datasets = _lay_out(file, recipe, shape_of(slabs[0]))
+            datasets = _lay_out(file, recipe, chunk)
         for region, arrays in results:
             with uninterrupted():
                 for name, array in arrays.items():
@@ -98,17 +100,17 @@ def write_stack(path: Path, recipe: Recipe, overwrite: bool, progress: Progress)
             advance(math.prod(shape_of(region)))
 
 
-def _lay_out(file: h5py.File, recipe: Recipe, slab: tuple[int, ...]) -> dict[str, h5py.Dataset]:
+def _lay_out(file: h5py.File, recipe: Recipe, chunk: tuple[int, ...]) -> dict[str, h5py.Dataset]:
     shape, terms = recipe.shape, recipe.terms
     packing = {"compression": "gzip", "shuffle": True} if recipe.gzip else {}
-    y = file.create_dataset("y", (*shape, recipe.samples), "u2", chunks=(*slab, recipe.samples), **packing)
+    y = file.create_dataset("y", (*shape, recipe.samples), "u2", chunks=(*chunk, recipe.samples), **packing)
     x = file.create_dataset("x", data=recipe.x)
     x.attrs["units"] = "ns"
     x.make_scale("x")
     y.dims[len(shape)].attach_scale(x)
     for name in ("rate", "lifetime", "amplitude"):
-        file.create_dataset(f"truth/{name}", (terms, *shape), "f8", chunks=(1, *slab))
-    file.create_dataset("truth/offset", shape, "f8", chunks=slab)
+        file.create_dataset(f"truth/{name}", (terms, *shape), "f8", chunks=(1, *chunk))
+    file.create_dataset("truth/offset", shape, "f8", chunks=chunk)
     for name, units in _UNITS.items():
         file[name].attrs["units"] = units
     file.attrs.update(NX_class="NXdata", signal="y")

@@ -9,9 +9,9 @@ import numpy as np
 
 from fastexp._batch.progress import counted
 from fastexp._core.options import Options
-from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.result_header import Header
+from fastexp._status import Status
 
 _MOST_FOR_A_MEDIAN = 2**18
 

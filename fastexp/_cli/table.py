@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.source import Axis
+from fastexp._status import Status
 
 
 def format_table(result: ResultFile) -> str:

@@ -8,9 +8,9 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._status import Status
 from fastexp._io.result_file import ResultFile
 from fastexp._io.source import Axis
+from fastexp._status import Status
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_AT_ONCE = 2**14

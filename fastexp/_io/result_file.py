@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 import operator
 import os
 from collections.abc import Iterator
@@ -15,11 +13,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._core.result import LEADING_AXES, Fit
-from fastexp._status import Status
+from fastexp._core.slabs import row_major_slabs
 from fastexp._errors import InputError, InputTypeError, MissingFileError
 from fastexp._io.result_header import FORMAT, VARIABLES, read_header
-from fastexp._io.source import Region
+from fastexp._status import Status
 
 _HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
@@ -73,16 +72,6 @@ class ResultFile:
             raise InputError(
                 f"{self.path} is a damaged or incomplete result ({error}). Fit again."
             ) from error
-
-
-def row_major_slabs(shape: tuple[int, ...], size: int) -> Iterator[Region]:
-    steps = [max(1, size // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
-    return itertools.product(
-        *(
-            [slice(start, min(start + step, length)) for start in range(0, length, step)]
-            for length, step in zip(shape, steps, strict=True)
-        )
-    )
 
 
 @contextmanager

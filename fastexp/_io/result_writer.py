@@ -14,10 +14,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from fastexp._core.binning import Region
 from fastexp._core.result import Fit
-from fastexp._status import Status
 from fastexp._io.result_header import DTYPES, FORMAT, VARIABLES, Header, set_units, write_header
-from fastexp._io.source import Region
+from fastexp._status import Status
 
 _SYNC_BYTES = 2**26
 
