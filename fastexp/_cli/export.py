@@ -1,0 +1,48 @@
+"""fastexp export"""
+
+import sys
+
+import click
+
+from fastexp._cli.endings import say
+from fastexp._cli.help import Command, overwrite_option, quiet_option
+
+
+@click.command(
+    cls=Command,
+    examples="""
+        fastexp export fit.h5 -o maps.tif
+        fastexp export fit.h5 -o t2.nii.gz --map lifetime_1
+        fastexp export fit.h5 -o fit.csv
+    """,
+)
+@click.argument("result")
+@click.option("-o", "--output", required=True, metavar="FILE", help="A .tif, .nii, .nii.gz or .csv file.")
+@click.option(
+    "--map",
+    "maps",
+    multiple=True,
+    metavar="NAME,...",
+    help="The maps to write, such as lifetime_1 or amplitude. [default: all]",
+)
+@overwrite_option
+@quiet_option
+def export(result: str, output: str, maps: tuple[str, ...], overwrite: bool, quiet: bool) -> None:
+    """Write a result for Fiji, an MRI viewer or a spreadsheet.
+
+    TIFF has a channel for each map, and NIfTI a volume, with NaN for the parameters of curves that failed.
+    CSV has a row for each curve; with -o - it goes to standard output.
+    """
+    from fastexp import _export
+    from fastexp._batch.request import as_path
+    from fastexp._io.csv_output import write_csv
+    from fastexp._io.result_file import open_result
+
+    path = as_path("result", result)
+    if output == "-" and not maps:
+        with open_result(path) as opened:
+            return write_csv(opened, sys.stdout)
+    names = [name.strip() for entry in maps for name in entry.split(",")]
+    labels = _export.export(path, as_path("output", output), names, overwrite)
+    if not quiet:
+        say("\n".join([f"Wrote {output}", *(f"{n:4}  {label}" for n, label in enumerate(labels, 1))]))

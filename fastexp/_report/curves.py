@@ -1,0 +1,150 @@
+"""The panels that show single curves: data, fit, residuals and parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fastexp._core.result import Fit, Floats
+from fastexp._report.maps import letter
+from fastexp._report.page import BLUE, GREY, INK, MARGIN, ORANGE, RED, Page, plain, with_error, with_units
+from fastexp._report.subject import Subject, reduced_chi2
+from fastexp._report.trace import Example, Trace
+from fastexp._status import Status
+
+_MOST_POINTS = 50_000
+_LINE = 0.17  # inches
+
+
+def draw_examples(page: Page, subject: Subject, examples: Sequence[Example]) -> None:
+    """Three to a row, each with its numbers beneath."""
+    pitch = (page.width - 2 * MARGIN) / 3
+    for start in range(0, len(examples), 3):
+        lines = 0
+        for column, example in enumerate(examples[start : start + 3]):
+            left = MARGIN + 0.6 + column * pitch
+            main, bottom = _panels(page, subject, example, left, pitch - 0.85, 1.9, 0.7)
+            title = f"{letter(start + column)}  {example.title} {subject.name_of(example.index)}"
+            main.set_title(plain(title, 40))
+            rows = parameters(subject, example.fit)
+            _table(page, rows, left, bottom + 0.5, 1.15, example.fit)
+            lines = max(lines, len(rows))
+        page.top += bottom + 0.55 + lines * _LINE
+
+
+def draw_single(page: Page, subject: Subject, example: Example) -> None:
+    """One large curve, with its numbers beside it."""
+    left, width = MARGIN + 0.65, page.width - 4.6
+    _, bottom = _panels(page, subject, example, left, width, 3.2, 1.1)
+    rows = parameters(subject, example.fit)
+    _table(page, rows, left + width + 0.3, 0.4, 1.15, example.fit)
+    page.top += max(bottom + 0.55, 0.5 + len(rows) * _LINE)
+
+
+def parameters(subject: Subject, fit: Fit) -> list[tuple[str, str]]:
+    """A curve's numbers, by name."""
+    rows = [("Status", Status(int(fit.status)).name)]
+    for term in range(int(fit.terms)):
+        number = f" {term + 1}" * (subject.term_count > 1)
+        for name, units in (("lifetime", subject.x_units), ("amplitude", subject.y_units)):
+            value = with_error(getattr(fit, name)[term], getattr(fit, f"{name}_err")[term])
+            rows.append((f"{name.capitalize()}{number}", f"{value} {units}"))
+    if np.isfinite(fit.offset):
+        held = "" if subject.fits_offset else " (held)"
+        rows.append(("Offset", f"{with_error(fit.offset, fit.offset_err)} {subject.y_units}".strip() + held))
+    if fit.terms and fit.origin != 0:
+        rows.append(("Amplitudes at", f"{fit.origin:.12g} {subject.x_units}"))
+    if np.isfinite(fit.chi2):
+        ratio = f" = {reduced_chi2(fit):.4g}" if fit.dof > 0 else ""
+        rows.append((subject.misfit.title, f"{fit.chi2:.5g} / {fit.dof}{ratio}"))
+    return rows
+
+
+def _table(
+    page: Page, rows: list[tuple[str, str]], left: float, down: float, indent: float, fit: Fit
+) -> None:
+    for number, (name, value) in enumerate(rows):
+        colour = RED if number == 0 and not fit.ok else INK
+        page.text(left, down + number * _LINE, name, size=8.5, color="#666b72")
+        page.text(left + indent, down + number * _LINE, plain(value, 36), size=8.5, color=colour)
+
+
+def _panels(
+    page: Page, subject: Subject, example: Example, left: float, width: float, height: float, lower: float
+) -> tuple[Axes, float]:
+    """Returns the main panel, and how far down the panels reach."""
+    trace = example.trace
+    main = last = page.axes(left, 0.4, width, height if trace else height + lower + 0.08)
+    main.set_ylabel(plain(with_units("signal", subject.y_units), 26))
+    x, model = _model(example)
+    if trace:
+        last = page.axes(left, 0.48 + height, width, lower, sharex=main)
+        main.tick_params(labelbottom=False)
+        main.xaxis.get_offset_text().set_visible(False)
+        _data(main, last, trace)
+    if np.isfinite(model).any():
+        main.plot(x, model, color=ORANGE, linewidth=1.4, label="fit")
+    elif not trace:
+        main.text(0.5, 0.5, "no fit to draw", ha="center", transform=main.transAxes)
+    _choose_scales(main, trace, model)
+    last.set_xlabel(plain(with_units(subject.x_name, subject.x_units)))
+    if main.get_legend_handles_labels()[0]:
+        rises = np.isfinite(model).any() and model[-1] > model[0] and model.argmax() > 0.9 * len(model)
+        main.legend(loc="lower right" if rises else "upper right", handletextpad=0.4, handlelength=1.4)
+    return main, 0.48 + height + lower
+
+
+def _model(example: Example) -> tuple[Floats, Floats]:
+    """The fit on a fine grid and on the samples, which may crowd at one end."""
+    trace, (first, last) = example.trace, example.span
+    samples = np.empty(0)
+    if trace and trace.fitted.any():
+        samples = np.unique(trace.x[trace.fitted])
+        first, last = samples[0], samples[-1]
+    if not np.isfinite([first, last]).all():
+        return np.empty(0), np.empty(0)
+    samples = samples[:: 1 + len(samples) // 2000]
+    x = np.unique(
+        np.r_[samples, np.linspace(first, last, 400), first + np.geomspace(1e-4, 1) * (last - first)]
+    )
+    model = example.fit.predict(x)
+    return x, np.where(np.isfinite(model), model, np.nan)
+
+
+def _data(main: Axes, below: Axes, trace: Trace) -> None:
+    step = 1 + len(trace.x) // _MOST_POINTS
+    size = float(np.clip(40 / np.sqrt(len(trace.x)), 1.6, 4.5))
+    dots: Any = {"markersize": size, "markeredgewidth": 0, "rasterized": len(trace.x) > 2000}
+    left_out = ~trace.fitted & np.isfinite(trace.y)
+    label = "data" if step == 1 else f"data, one in {step}"
+    for chosen, colour, name in ((trace.fitted, BLUE, label), (left_out, GREY, "not fitted")):
+        if chosen.any():
+            main.plot(trace.x[chosen][::step], trace.y[chosen][::step], "o", color=colour, label=name, **dots)
+    below.axhline(0, color=INK, linewidth=0.6)
+    below.plot(trace.x[trace.fitted][::step], trace.residuals[::step], "o", color=BLUE, **dots)
+    below.set_ylabel("resid. / σ" if trace.is_standardised else "residual")
+    sizes = np.abs(trace.residuals[np.isfinite(trace.residuals)])
+    if sizes.any():
+        below.set_ylim(-1.15 * sizes.max(), 1.15 * sizes.max())
+    # A power of ten above this panel would run into the one above it.
+    below.yaxis.set_major_formatter("{x:.4g}")
+
+
+def _choose_scales(main: Axes, trace: Trace | None, model: Floats) -> None:
+    """Logarithmic where that hides no fitted sample, and shows more."""
+    if trace is None or trace.fitted.sum() < 4:
+        return
+    x, y = np.unique(trace.x[trace.fitted]), trace.y[trace.fitted]
+    if x[0] > 0 and len(x) > 3 and np.median(x) < 0.1 * x[-1] and np.nanmin(trace.x) > 0:
+        main.set_xscale("log")
+    if not (model.size and (model > 0).all() and y.max() > 30 * max(np.quantile(y, 0.1), trace.poisson)):
+        return
+    if y.min() > 0:
+        main.set_yscale("log")
+        main.set_ylim(y.min() / 1.6, 1.6 * max(np.nanmax(trace.y[np.isfinite(trace.y)]), model.max()))
+    elif y.min() == 0 and (y == np.rint(y)).all():
+        main.set_yscale("symlog", linthresh=1, linscale=0.4)
+        main.set_ylim(-0.3, 1.6 * max(np.nanmax(trace.y[np.isfinite(trace.y)]), model.max()))

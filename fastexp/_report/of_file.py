@@ -1,0 +1,125 @@
+"""The report of a result file."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from fastexp._batch.summary import describe_input
+from fastexp._core.result import LEADING_AXES, Fit
+from fastexp._errors import InputError
+from fastexp._io.atomic import check_output, publishing
+from fastexp._io.result_file import ResultFile, open_result
+from fastexp._io.result_header import Header
+from fastexp._report.measured import with_data
+from fastexp._report.page import STYLE, with_error
+from fastexp._report.places import choose_plane, parse_curve
+from fastexp._report.sheet import Heading, draw_sheet
+from fastexp._report.subject import Subject
+from fastexp._report.survey import survey
+from fastexp._report.trace import Example
+from fastexp._report.web_page import web_page
+from fastexp._version import __version__
+
+_FORMATS = {".png": "png", ".pdf": "pdf", ".html": "html", ".htm": "html"}
+_DOTS_AN_INCH = {"png": 130, "html": 130, "pdf": 250}
+_MOST_CHOSEN = 48
+
+
+def report(result_path: Path, output: Path, at: Sequence[str], cut: str | None, overwrite: bool) -> None:
+    kind = _FORMATS.get(output.suffix.lower())
+    if kind is None:
+        raise InputError(f"{output} has no ending that report knows. End it in .png, .pdf or .html.")
+    if len(at) > _MOST_CHOSEN:
+        raise InputError(f"--at was given {len(at)} times, and a page holds {_MOST_CHOSEN}. Make several.")
+    with open_result(result_path) as result, matplotlib.style.context(["default", STYLE]):
+        header, subject = result.header, _subject(result)
+        check_output(output, overwrite, (result_path, header.source))
+        plane = choose_plane(subject, cut)
+        chosen = [("Chosen", parse_curve(subject, text)) for text in at]
+        found = survey(subject)
+        places = [*found.examples.items(), *chosen][: 1 if math.prod(header.shape) == 1 else None]
+        examples = [
+            Example(title, index, result.fit(index), header.context.window) for title, index in places
+        ]
+        examples, alerts = with_data(header, result_path, examples)
+        for alert in alerts:
+            warnings.warn(alert, stacklevel=1)
+        if not found.usable:
+            alerts.append("No curve has a usable fit.")
+        heading = _heading(header, result_path, examples[0].fit, alerts)
+        figure = draw_sheet(
+            Figure(), Heading() if kind == "html" else heading, subject, plane, found, examples
+        )
+        picture = io.BytesIO()
+        with warnings.catch_warnings():
+            # A name in a script that the font lacks is drawn as boxes, with a warning for every letter.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            figure.savefig(picture, format="pdf" if kind == "pdf" else "png", dpi=_DOTS_AN_INCH[kind])
+    content = picture.getvalue()
+    with publishing(output, overwrite) as draft:
+        draft.write_bytes(
+            web_page(heading, content, subject, found, examples).encode() if kind == "html" else content
+        )
+
+
+def _subject(result: ResultFile) -> Subject:
+    header, options = result.header, result.header.options
+
+    def read(region: Any) -> Fit:
+        """Without the covariance, which may be many times the rest."""
+        arrays = {name: result.read(name, region) for name in LEADING_AXES if name != "covariance"}
+        return Fit(**arrays, _context=header.context)
+
+    is_weighted = options["sigma"] is not None or options["method"] == "integral"
+    return Subject(
+        header.shape,
+        header.axes,
+        read,
+        header.term_count,
+        x_name=header.x.name,
+        x_units=header.context.x_units,
+        y_units=header.context.y_units,
+        misfit_name="Deviance" if options["noise"] == "poisson" else "χ²" if is_weighted else "Unweighted χ²",
+        is_scan=header.affine is not None,
+        shares_rates=options["shared"] or all(rate is not None for rate in options["rates"] or [None]),
+        chooses_terms=options["terms"] == "auto",
+        fits_offset=options["offset"] == "fit",
+    )
+
+
+def _heading(header: Header, result_path: Path, example: Fit, alerts: Sequence[str]) -> Heading:
+    what, *notes, model = describe_input(header)
+    options, units = header.options, f" {header.context.x_units}".rstrip()
+    settings = [model]
+    if options["window"] and header.x.values is not None:
+        settings.append("window {:.6g} to {:.6g}".format(*header.context.window) + units)
+    elif options["window"]:
+        settings.append("window " + ":".join("" if end is None else f"{end:g}" for end in options["window"]))
+    if header.context.irf is not None:
+        shift = header.context.irf_shift
+        settings.append("instrument response" + f" shifted by {shift:.4g}{units}" * (shift != 0))
+    for name in ("offset", "rates", "rate_bounds", "period", "binning", "min_counts", "mask", "sigma"):
+        if options[name] not in (None, "fit") and (options[name] or name == "offset"):
+            settings.append(f"{name.replace('_', ' ')} {_setting(options[name])}")
+    lines = [what, "; ".join(note.strip() for note in notes), ", ".join(settings)]
+    if (options["shared"] or None not in (options["rates"] or [None])) and example.terms:
+        lifetimes = map(with_error, example.lifetime, example.lifetime_err)
+        lines.append(f"Lifetime{'s' * (header.term_count > 1)} of all curves: {', '.join(lifetimes)}{units}")
+    lines.append(f"Result: {result_path.name}, drawn by fastexp {__version__}")
+    return Heading(header.source.name, [line for line in lines if line], alerts)
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, dict):
+        return "from an array"
+    if isinstance(value, list):
+        return f"({', '.join('free' if entry is None else _setting(entry) for entry in value)})"
+    return f"from {Path(value).name}" if isinstance(value, str) else f"{value:g}"

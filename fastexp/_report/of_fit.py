@@ -1,0 +1,103 @@
+"""The figure of a Fit in memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from fastexp._core.options import as_seconds
+from fastexp._core.result import Fit
+from fastexp._errors import InputError
+from fastexp._io.source import Axis
+from fastexp._report.page import STYLE
+from fastexp._report.places import choose_plane
+from fastexp._report.sheet import Heading, draw_sheet
+from fastexp._report.subject import Index, Subject
+from fastexp._report.survey import survey
+from fastexp._report.trace import Example, Trace
+
+
+class _FigureShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """A notebook shows a cell's value, and then every figure that is still open."""
+        if "inline" in matplotlib.get_backend():
+            pyplot.close(self)
+        return {}
+
+
+def figure_of(fit: Fit, x: Any, y: Any) -> Figure:
+    shape, context = np.shape(fit.status), fit._context
+    if not np.size(fit.status):
+        raise InputError(f"The Fit has the shape {shape}, and so no curve to draw.")
+    x, y = _along_last(x, y, shape)
+    terms = len(fit.rate)
+    subject = Subject(
+        shape,
+        tuple(Axis(f"axis {number}") for number in range(len(shape))),
+        fit.__getitem__,
+        terms,
+        x_units=context.x_units,
+        y_units=context.y_units,
+        chooses_terms=bool(np.any(fit.ok & (fit.terms < terms))),
+        fits_offset=not np.any(fit.ok) or bool(np.any(fit.ok & (fit.offset_err != 0))),
+    )
+    found = survey(subject)
+    examples = [_example(title, index, fit[index], x, y) for title, index in found.examples.items()]
+    traces = [example.trace for example in examples if example.trace and example.fit.ok]
+    lines = []
+    if not all(trace.gives(trace.chi2) for trace in traces):
+        lines.append(
+            "The residuals are plain differences, and do not add up to the fit's χ²: "
+            "it used sigma, binning or the integral method, or other data."
+        )
+    with matplotlib.rc_context(STYLE):
+        figure = pyplot.figure(FigureClass=_FigureShownOnce)
+        return draw_sheet(figure, Heading(lines=lines), subject, choose_plane(subject, None), found, examples)
+
+
+def _along_last(x: Any, y: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """x and y as views of the shape `(*curves, samples)`."""
+    if x is None:
+        if y is not None:
+            raise InputError("y needs its x. Call plot(x, y).")
+        return None, None
+    x = np.asanyarray(x)
+    if x.ndim == 0 or x.dtype.kind not in "iufMm":
+        raise InputError(f"x is {x.dtype} of shape {x.shape}. Give the x that was fitted.")
+    if y is None:
+        return x, None
+    y = np.asanyarray(y)
+    for axis in reversed(range(y.ndim)):
+        if y.shape[:axis] + y.shape[axis + 1 :] == shape and x.shape in (y.shape, (y.shape[axis],)):
+            y = np.moveaxis(y, axis, -1)
+            return np.broadcast_to(x, y.shape) if x.ndim == 1 else np.moveaxis(x, axis, -1), y
+    raise InputError(
+        f"x {x.shape} and y {y.shape} do not suit a Fit of shape {shape}. "
+        "Give the curves that were fitted, as in result[i].plot(x, y[i])."
+    )
+
+
+def _example(title: str, index: Index, fit: Fit, x: Any, y: Any) -> Example:
+    first, last = span = fit._context.window
+    if y is None:
+        if x is not None:
+            span = float(np.nanmin(_floats(x))), float(np.nanmax(_floats(x)))
+        elif np.isnan(first) and fit.terms:  # Each curve had its own x, which the Fit does not keep.
+            span = float(fit.origin), float(fit.origin + 5 * np.abs(fit.lifetime[: fit.terms]).max())
+        return Example(title, index, fit, span)
+    x, y = _floats(x[index]), _floats(y[index])
+    rounding = 4 * np.spacing(np.abs(x))
+    trace = Trace(fit, x, y, ~((x + rounding < first) | (x - rounding > last)))
+    # A Fit does not keep its noise model, but its chi2 tells.
+    counted = replace(trace, poisson=True)
+    is_counted = not trace.gives(trace.chi2) and counted.gives(counted.chi2)
+    return Example(title, index, fit, span, counted if is_counted else trace)
+
+
+def _floats(values: Any) -> Any:
+    return np.ma.filled(as_seconds(values).astype(np.float64), np.nan)

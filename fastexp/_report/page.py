@@ -1,0 +1,99 @@
+"""A figure that is filled from the top in inches, and text that stays text."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, RED, GREY, INK = "#2f6db0", "#e8590c", "#c92a2a", "#b4b8bd", "#22262b"
+MARGIN = 0.3
+
+STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "axes.formatter.limits": (-3, 5),
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "text.color": INK,
+    "text.usetex": False,
+    "text.parse_math": True,
+    "pdf.fonttype": 42,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
+
+
+class Page:
+    """Panels have fixed sizes, so that no name or number in a file can upset the layout.
+
+    Their places are kept in inches until `finish`, when the height is known.
+    """
+
+    def __init__(self, figure: Figure, width: float) -> None:
+        self.figure, self.width, self.top = figure, width, 0.25
+        self._boxes: list[tuple[Axes, tuple[float, float, float, float]]] = []
+        self._texts: list[tuple[Any, float, float]] = []
+
+    def axes(self, left: float, down: float, width: float, height: float, **keywords: Any) -> Axes:
+        """A panel whose upper left corner lies `down` below the top of the current row."""
+        axes = self.figure.add_axes((0, 0, 1, 1), **keywords)
+        self._boxes.append((axes, (left, self.top + down, width, height)))
+        return axes
+
+    def text(self, left: float, down: float, text: str, **keywords: Any) -> None:
+        self._texts.append((self.figure.text(0, 0, text, va="top", **keywords), left, self.top + down))
+
+    def paragraph(self, text: str, size: float = 9, **keywords: Any) -> None:
+        letters = int((self.width - 2 * MARGIN) * 72 / (size * (0.68 if "weight" in keywords else 0.58)))
+        for line in textwrap.wrap(printable(text), letters, max_lines=4, placeholder=" …"):
+            self.text(MARGIN, 0, plain(line, letters), size=size, **keywords)
+            self.top += 1.5 * size / 72
+
+    def finish(self) -> Figure:
+        width, height = self.width, self.top + 0.1
+        self.figure.set_size_inches(width, height)
+        for axes, (left, top, wide, high) in self._boxes:
+            axes.set_position((left / width, 1 - (top + high) / height, wide / width, high / height))
+        for text, left, top in self._texts:
+            text.set_position((left / width, 1 - top / height))
+        return self.figure
+
+
+def printable(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", str(text))
+
+
+def plain(text: object, letters: int = 40) -> str:
+    """Text from a file, short enough for its place, and with nothing that matplotlib takes for a formula."""
+    text = printable(text)
+    return (text if len(text) <= letters else f"{text[: letters - 1]}…").replace("$", r"\$")
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to the second digit of its error."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.5g}"
+    last = math.floor(math.log10(error)) - 1
+    leading = math.floor(math.log10(max(abs(value), error)))
+    if leading - last > 9:
+        return f"{value:.9g} ± {error:.1e}"
+    if -4 < leading < 6:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    scale = 10.0 ** max(leading, -300)
+    return f"({value / scale:.{leading - last}f} ± {error / scale:.{leading - last}f})e{max(leading, -300)}"

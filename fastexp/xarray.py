@@ -1,0 +1,330 @@
+"""Fit a DataArray, and get a Dataset with its coordinates and units."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Hashable
+from dataclasses import asdict, replace
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastexp._core.fit import pose_arrays
+from fastexp._core.options import Options
+from fastexp._core.problem import Block, Problem
+from fastexp._core.settle import needs_settling, settle
+from fastexp._core.solve import solve_block
+from fastexp._errors import InputError, InputTypeError, import_extra
+from fastexp._io.result_header import DTYPES, VARIABLES, Header
+from fastexp._io.source import Axis
+from fastexp._status import Status
+from fastexp._version import __version__
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+__all__ = ["fit"]
+
+_ARRAY_OPTIONS = ("sigma", "mask", "offset", "irf")
+_LEADING_DIMS = {0: (), 1: ("term",), 2: ("parameter", "parameter_2")}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def fit(array: DataArray, dim: Hashable, terms: int | Literal["auto"] = 1, **options: Any) -> Dataset:
+    """Fit every curve along `dim`. The numbers have the same bits as those of `fastexp.fit`.
+
+    On a Dask array the result is lazy. Only `window="peak"`, `irf_shift="fit"` and `shared` read the array
+    at once, chunk by chunk, to find what all curves have in common.
+
+    Args:
+        array: The curves. Its `units`, and those of x, give the units of the result.
+        dim: The coordinate that is x: a dimension's own, or any other along one dimension.
+        terms: 1 to 8, or "auto".
+        **options: Those of `fastexp.fit`, but for `axis`. `sigma`, `mask`, `offset` and `irf` may be
+            DataArrays, which are matched to `array` by dimension names and labels.
+
+    Example:
+        fastexp.xarray.fit(array, "time", terms=2).lifetime.sel(term=1).plot()
+    """
+    xarray = import_extra("xarray", "xarray", "fastexp.xarray.fit")
+    if not isinstance(array, xarray.DataArray):
+        raise InputTypeError(
+            f"array must be a DataArray, not {type(array).__name__}. "
+            "Pick one variable of a Dataset; plain arrays go to fastexp.fit."
+        )
+    if "axis" in options:
+        raise InputTypeError(f"axis does not apply to a DataArray, where {dim!r} names it. Leave it out.")
+    x = _find_x(array, dim)
+    (along,) = x.dims
+    axis = array.dims.index(along)
+    given = {role: _lined_up(options.pop(role, None), role, array, along) for role in _ARRAY_OPTIONS}
+    if given["offset"] is not None:
+        options["offset"] = given["offset"]
+    for name in {"window", "origin"} & set(options):
+        options[name] = _position(options[name], x)
+    checked = Options.parse(terms=terms, **options)
+
+    run = _fit_lazily if array.chunks is not None and array.size else _fit_now
+    problem, variables = run(checked, x.values, array.data, axis, given)
+    x_units = "s" if x.dtype.kind in "Mm" else str(x.attrs.get("units", "")).partition(" since ")[0]
+    context = replace(problem.context, x_units=x_units, y_units=str(array.attrs.get("units", "")))
+    return _as_dataset(variables, replace(_header(problem, ()), context=context), array, x)
+
+
+def _find_x(array: DataArray, dim: Hashable) -> DataArray:
+    if isinstance(dim, Hashable) and dim in array.coords and array.coords[dim].ndim == 1:
+        return array.coords[dim]
+    candidates = [name for name, coordinate in array.coords.items() if coordinate.ndim == 1]
+    if isinstance(dim, Hashable) and dim in array.dims:
+        others = [name for name in candidates if array.coords[name].dims == (dim,)]
+        remedy = f"Name one of {others} instead." if others else "Give it one with assign_coords."
+        raise InputError(f"The dimension {dim!r} has no coordinate to serve as x. {remedy}")
+    raise InputError(f"{dim!r} is not a 1-D coordinate of the array. Name one of {candidates}.")
+
+
+def _position(value: Any, x: DataArray) -> Any:
+    """A window or an origin, also where it is given as `sel` takes it: as a slice, or with dates as text."""
+    if isinstance(value, slice):
+        value = (value.start, value.stop)
+    if isinstance(value, tuple | list):
+        return [_position(end, x) for end in value]
+    if hasattr(value, "to_numpy"):  # an element of a coordinate, or a date or duration of pandas
+        return value.to_numpy()[()]
+    if x.dtype.kind == "M" and isinstance(value, str | datetime) and value not in ("peak", "first"):
+        return np.datetime64(value)
+    return value
+
+
+def _lined_up(value: Any, role: str, array: DataArray, along: Hashable) -> Any:
+    """A DataArray's values, in the shape in which `fastexp.fit` takes them. Anything else is left alone."""
+    if not hasattr(value, "dims"):
+        return value
+    curves = [name for name in array.dims if name != along]
+    allowed = {"sigma": list(array.dims), "irf": [along]}.get(role, curves)
+    if not set(value.dims) <= set(allowed):
+        raise InputError(
+            f"{role} has the dimensions {value.dims}, and may have only {tuple(allowed)}. "
+            "Select from the others, or rename them."
+        )
+    for name in value.dims:
+        own, wanted = getattr(value, "indexes", {}).get(name), array.indexes.get(name)
+        if own is not None and wanted is not None and not own.equals(wanted):
+            if not (own.is_unique and wanted.isin(own).all()):
+                raise InputError(f"{role} has other labels along {name!r} than the array. Align them first.")
+            value = value.isel({name: own.get_indexer(wanted)})
+        if value.sizes[name] != array.sizes[name]:
+            raise InputError(
+                f"{role} has length {value.sizes[name]} along {name!r}, and the array {array.sizes[name]}. "
+                "Align them first."
+            )
+    if set(value.dims) <= {along}:
+        return value.values
+    ordered = value.transpose(*(name for name in allowed if name in value.dims))
+    return ordered.data[tuple(slice(None) if name in value.dims else None for name in allowed)]
+
+
+def _header(problem: Problem, shape: tuple[int, ...]) -> Header:
+    """That of a result file, whose variables and units the Dataset shares."""
+    options = problem.options
+    x = Axis("x", problem.x)
+    return Header(shape, (), x, options.term_count, problem.context, asdict(options), Path(), "", 0, {})
+
+
+def _fit_now(
+    options: Options, x: NDArray[Any], y: Any, axis: int, given: dict[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    problem, block = pose_arrays(options, x, y, axis, **given)
+    if needs_settling(problem):
+        problem = settle(problem, lambda task: task(block, options.threads))
+    result = solve_block(problem, block, options.threads)
+    # A Fit is frozen, and the arrays of a Dataset are expected to be writable.
+    return problem, {name: np.array(getattr(result, name)) for name in _header(problem, ()).variables}
+
+
+def _fit_lazily(
+    options: Options, x: NDArray[Any], y: Any, axis: int, given: dict[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    given = given | {"irf": None if given["irf"] is None else np.asarray(given["irf"])}
+    if np.ndim(given["sigma"]) == 1:
+        given["sigma"] = np.asanyarray(given["sigma"][:])
+    stand_ins = {role: _stand_in(value) for role, value in given.items()}
+    problem, whole = pose_arrays(options, x, _stand_in(y), axis, **stand_ins)
+    chunks = _Chunks(np.moveaxis(y, axis, -1), problem.halo)
+    if np.ndim(whole.sigma) > 1:
+        chunks.add("sigma", given["sigma"], axis)
+    else:
+        chunks.common["sigma"] = whole.sigma
+    for role in ("mask", "offset"):
+        if getattr(whole, role) is not None:
+            chunks.add(role, given[role], None)
+
+    # Dask runs the chunks side by side.
+    threads = options.threads or (1 if chunks.count > 1 else None)
+    if needs_settling(problem):
+        problem = settle(problem, lambda task: chunks.total(partial(_run_task, task, threads)))
+    leading = {name: shape for name, shape in _header(problem, ()).variables.items() if name != "origin"}
+    sizes = [int(np.prod(shape)) for shape in leading.values()]
+    rows = chunks.map(partial(_solve_to_rows, problem, tuple(leading), threads), sum(sizes))
+
+    assert problem.grid is not None
+    variables = {"origin": np.float64(problem.origin_for(problem.grid.first, problem.grid.span))}
+    for (name, shape), size, end in zip(leading.items(), sizes, itertools.accumulate(sizes), strict=True):
+        numbers = np.arange(end - size, end).reshape(shape).tolist()
+        variables[name] = _stacked(rows, numbers).astype(DTYPES[name])
+    return problem, variables
+
+
+def _stand_in(value: Any) -> Any:
+    """For checking a call: in place of a Dask array, one of its shape and type that takes no memory."""
+    return np.broadcast_to(np.ones((), value.dtype), value.shape) if hasattr(value, "dask") else value
+
+
+def _stacked(rows: Any, numbers: Any) -> Any:
+    """Pick along the last axis, by a number or by nested lists of them, whose axes come first."""
+    if isinstance(numbers, int):
+        return rows[..., numbers]
+    if isinstance(numbers[0], int):
+        return np.moveaxis(rows[..., numbers[0] : numbers[-1] + 1], -1, 0)
+    return np.stack([_stacked(rows, row) for row in numbers]).rechunk({0: -1})
+
+
+def _run_task(task: Any, threads: int | None, block: Block) -> Any:
+    return task(block, threads)
+
+
+def _solve_to_rows(problem: Problem, names: tuple[str, ...], threads: int | None, block: Block) -> Any:
+    """All of a curve's numbers along one last axis, so that one task makes every variable."""
+    result = solve_block(problem, block, threads)
+    rows = np.concatenate([np.reshape(getattr(result, name), (-1, *block.shape)) for name in names])
+    return np.moveaxis(rows, 0, -1)
+
+
+class _Chunks:
+    """A Dask array and those that go with it, cut into blocks of whole curves with their halos."""
+
+    def __init__(self, y: Any, halo: tuple[int, ...]) -> None:
+        from dask.array.overlap import ensure_minimum_chunksize
+
+        if y.numblocks[-1] > 1:  # Whole curves of every frame's pixels could be the whole array.
+            y = y.rechunk((*["auto"] * len(halo), -1))
+        # A halo reaches only into the next chunk.
+        lengths = [
+            ensure_minimum_chunksize(min(max(radius, 1), sum(sizes)), [size for size in sizes if size])
+            for radius, sizes in zip(halo, y.chunks[:-1], strict=True)
+        ]
+        self._y = y.rechunk((*lengths, -1))
+        self._depths = [radius * (len(sizes) > 1) for radius, sizes in zip(halo, lengths, strict=True)]
+        self._arrays = {"y": self._with_halo(self._y)}
+        self.common: dict[str, Any] = {}  # what every block gets whole
+        self.count = self._y.npartitions
+
+    def add(self, role: str, values: Any, axis: int | None) -> None:
+        """`axis` is that of the samples, and None for an array with one value for each curve."""
+        import dask.array
+
+        if np.ma.isMaskedArray(values):
+            values = values.astype(np.float64).filled(np.nan)
+        values, y = dask.array.asarray(values), self._y
+        values = values[..., None] if axis is None else values
+        values = values[(None,) * (y.ndim - values.ndim)]
+        values = values if axis is None else np.moveaxis(values, axis, -1)
+        chunks = (*y.chunks[:-1], (values.shape[-1],))
+        own = [sizes if n == sum(sizes) else 1 for n, sizes in zip(values.shape, chunks, strict=True)]
+        values = dask.array.broadcast_to(values.rechunk(tuple(own)), tuple(map(sum, chunks)), chunks)
+        self._arrays[role] = values if axis is None else self._with_halo(values)
+
+    def map(self, function: Any, length: int, dtype: Any = np.float64) -> Any:
+        """Apply a function of a Block, which gives `length` values for each curve."""
+        import dask.array
+
+        return dask.array.map_blocks(
+            partial(_call_on_block, function, tuple(self._arrays), self.common, self._y.chunks, self._depths),
+            *self._arrays.values(),
+            chunks=(*self._y.chunks[:-1], (length,)),
+            meta=np.empty((0,) * self._y.ndim, dtype),
+            name=f"fastexp-{dask.base.tokenize(function, self.common, self._depths, self._arrays)}",
+        )
+
+    def total(self, function: Any) -> Any:
+        """The sum of a function over the Blocks."""
+        import dask
+
+        sums = list(self.map(function, 1, object).to_delayed().flat)
+        while len(sums) > 1:
+            sums = [dask.delayed(sum)(sums[start : start + 16]) for start in range(0, len(sums), 16)]
+        return sums[0].compute()
+
+    def _with_halo(self, values: Any) -> Any:
+        from dask.array.overlap import overlap
+
+        if not any(self._depths):
+            return values
+        return overlap(values, dict(enumerate([*self._depths, 0])), "none", allow_rechunk=False)
+
+
+def _call_on_block(
+    function: Any,
+    roles: tuple[str, ...],
+    common: dict[str, Any],
+    chunks: tuple[tuple[int, ...], ...],
+    depths: list[int],
+    *arrays: NDArray[Any],
+    block_id: tuple[int, ...] = (),
+) -> Any:
+    core = tuple(
+        slice(depth * (at > 0), depth * (at > 0) + sizes[at])
+        for depth, at, sizes in zip(depths, block_id, chunks, strict=False)
+    )
+    named = {
+        role: values[..., 0] if role in ("mask", "offset") else values
+        for role, values in zip(roles, arrays, strict=True)
+    }
+    return function(Block(core=core if any(depths) else None, **named, **common))
+
+
+def _as_dataset(variables: dict[str, Any], header: Header, array: DataArray, x: DataArray) -> Dataset:
+    import xarray
+
+    terms = np.arange(1, header.term_count + 1)
+    leading: dict[str, Any] = {"term": terms}
+    if "covariance" in variables:
+        labels = ["offset", *(f"{name}_{term}" for name in ("amplitude", "rate") for term in terms)]
+        leading |= dict.fromkeys(_LEADING_DIMS[2], labels)
+    # As in a result file, the array's names give way to the result's.
+    clashes = {*array.dims, *array.coords} & {*variables, *leading, "ok"}
+    kept = array.drop_vars([name for name, values in array.coords.items() if x.dims[0] in values.dims])
+    kept = xarray.Dataset(coords=kept.coords)
+    renamed = {name: f"{name}_axis" for name in clashes}
+    dims = [renamed.get(name, name) for name in array.dims if name != x.dims[0]]
+    dataset = kept.rename(
+        {old: new for old, new in renamed.items() if old in kept.coords or old in kept.dims}
+    )
+    dataset = dataset.assign_coords(leading)
+
+    for name in header.variables:
+        units = header.units(name)
+        if name == "origin":
+            units = "seconds since 1970-01-01" if x.dtype.kind == "M" else units
+        own_dims = () if name == "origin" else (*_LEADING_DIMS[VARIABLES[name]], *dims)
+        dataset[name] = (own_dims, variables[name], {"units": units} if units else {})
+    dataset["ok"] = (dataset["status"] == Status.OK.value) | (dataset["status"] == Status.AT_BOUND.value)
+    dataset["status"].attrs.update(
+        flag_values=np.array(list(Status), np.uint8),
+        flag_meanings=" ".join(status.name.lower() for status in Status),
+    )
+    dataset.attrs.update(
+        source=f"fastexp {__version__}",
+        options=json.dumps(header.options),
+        window=list(header.context.window),
+    )
+    if header.context.irf is not None:
+        dataset.attrs["irf_shift"] = header.context.irf_shift
+    return dataset
