@@ -1,17 +1,12 @@
-"""One stack of curves, and a writer for each way of storing it. A writer returns the path and the flags."""
+"""One stack of curves, and a writer for each HDF5 layout of it. A writer returns the path and the flags."""
 
 import zlib
 from contextlib import contextmanager
 
 import h5py
 import hdf5plugin
-import nibabel
 import numpy as np
-import ptufile
-import sdtfile.sdtfile as sdt
-import tifffile
 import xarray
-import zarr
 
 from fastexp._errors import InputError
 from fastexp._io.inputs import open_curves
@@ -64,29 +59,29 @@ def _plain(values, file_options=None, **options):
     return write
 
 
-_CHUNKS = (7, 6, 100)  # They divide no axis.
+CHUNKS = (7, 6, 100)  # They divide no axis.
 LAYOUTS |= {
     "contiguous": _plain(STACK),
     "x_first": _plain(FRAMES),
     "x_between": _plain(np.moveaxis(STACK, -1, 1)),
     "user_block": _plain(STACK, {"userblock_size": 1024}),
     "user_block_and_chunks": _plain(STACK, {"userblock_size": 512}, chunks=STACK.shape),
-    "latest_format": _plain(STACK, {"libver": "latest"}, chunks=_CHUNKS, compression="gzip"),
-    "small_chunks": _plain(STACK, chunks=_CHUNKS),
+    "latest_format": _plain(STACK, {"libver": "latest"}, chunks=CHUNKS, compression="gzip"),
+    "small_chunks": _plain(STACK, chunks=CHUNKS),
     "large_chunks": _plain(STACK.astype("f8"), chunks=(13, 11, 150)),
-    "gzip": _plain(STACK, chunks=_CHUNKS, compression="gzip"),
+    "gzip": _plain(STACK, chunks=CHUNKS, compression="gzip"),
     "gzip_tiny_chunks": _plain(STACK, chunks=(1, 1, 160), compression="gzip"),
     "gzip_a_frame_a_chunk": _plain(FRAMES, chunks=(1, 24, 20), compression="gzip"),
-    "checksum": _plain(STACK, chunks=_CHUNKS, compression="gzip", fletcher32=True),
-    "lzf": _plain(STACK, chunks=_CHUNKS, compression="lzf", shuffle=True),
-    "scale_offset": _plain(STACK, chunks=_CHUNKS, scaleoffset=0),
-    "blosc": _plain(STACK, chunks=_CHUNKS, **hdf5plugin.Blosc()),
-    "bitshuffle": _plain(STACK, chunks=_CHUNKS, **hdf5plugin.Bitshuffle()),
-    "zstd": _plain(STACK, chunks=_CHUNKS, **hdf5plugin.Zstd()),
+    "checksum": _plain(STACK, chunks=CHUNKS, compression="gzip", fletcher32=True),
+    "lzf": _plain(STACK, chunks=CHUNKS, compression="lzf", shuffle=True),
+    "scale_offset": _plain(STACK, chunks=CHUNKS, scaleoffset=0),
+    "blosc": _plain(STACK, chunks=CHUNKS, **hdf5plugin.Blosc()),
+    "bitshuffle": _plain(STACK, chunks=CHUNKS, **hdf5plugin.Bitshuffle()),
+    "zstd": _plain(STACK, chunks=CHUNKS, **hdf5plugin.Zstd()),
     "big_endian": _plain(STACK.astype(">i4")),
     **{
         f"shuffled_{np.dtype(dtype).name}": _plain(
-            STACK.astype(dtype), chunks=_CHUNKS, compression="gzip", shuffle=True
+            STACK.astype(dtype), chunks=CHUNKS, compression="gzip", shuffle=True
         )
         for dtype in ("u1", "u2", ">i2", "f2", ">f4", "i8", "f8", np.longdouble)
     },
@@ -228,12 +223,12 @@ def netcdf(folder):
     return folder / "stack.nc", {}
 
 
-_PACKED = {"counts": {"dtype": "i2", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -999}}
+PACKED = {"counts": {"dtype": "i2", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -999}}
 
 
 @layout
 def netcdf_packed(folder):
-    labelled().astype("f8").to_netcdf(folder / "stack.nc", engine="h5netcdf", encoding=_PACKED)
+    labelled().astype("f8").to_netcdf(folder / "stack.nc", engine="h5netcdf", encoding=PACKED)
     return folder / "stack.nc", {}
 
 
@@ -262,145 +257,3 @@ def matlab(folder):
     with (folder / "stack.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     return folder / "stack.mat", {}
-
-
-def _npy(values, **flags):
-    def write(folder):
-        np.save(folder / "stack.npy", values)
-        return folder / "stack.npy", flags
-
-    return write
-
-
-def _tiff(flags, **options):
-    def write(folder):
-        tifffile.imwrite(folder / "stack.tif", FRAMES, **options)
-        return folder / "stack.tif", flags
-
-    return write
-
-
-def _nifti(name, kind=nibabel.Nifti1Image):
-    def write(folder):
-        kind(STACK[:, :, None], np.diag([2.0, 3, 4, 1])).to_filename(folder / name)
-        (folder / "stack.bval").write_text(" ".join(map(str, X)))
-        return folder / name, {}
-
-    return write
-
-
-def _zarr(zarr_format):
-    def write(folder):
-        encoding = {
-            "counts": _PACKED["counts"] | {"chunks": (1, 24, 20) if zarr_format == 2 else (100, 7, 6)}
-        }
-        path = folder / "stack.zarr"
-        labelled().astype("f8").to_zarr(path, zarr_format=zarr_format, encoding=encoding, consolidated=False)
-        return path, {}
-
-    return write
-
-
-LAYOUTS |= {
-    "npy": _npy(STACK, step=STEP),
-    "npy_fortran": _npy(np.asfortranarray(FRAMES, ">f4"), x=X),
-    "tiff": _tiff({"step": STEP}),
-    "tiff_big_endian": _tiff({"x": X}, byteorder=">", bigtiff=True),
-    "tiff_deflate": _tiff({"step": STEP}, compression="zlib", predictor=True, metadata=None),
-    "tiff_lzw_tiles": _tiff({"step": STEP}, compression="lzw", tile=(16, 16)),
-    "tiff_imagej": _tiff({}, imagej=True, metadata={"axes": "TYX", "finterval": STEP}),
-    "tiff_ome": _tiff({}, ome=True, metadata={"axes": "TYX", "TimeIncrement": STEP}),
-    "tiff_ome_planes": _tiff({}, ome=True, metadata={"axes": "TYX", "Plane": {"DeltaT": X.tolist()}}),
-    "nifti": _nifti("stack.nii"),
-    "nifti_gzip": _nifti("stack.nii.gz"),
-    "nifti_2": _nifti("stack.nii", nibabel.Nifti2Image),
-    "nifti_pair": _nifti("stack.img", nibabel.Nifti1Pair),
-    "zarr_2": _zarr(2),
-    "zarr_3": _zarr(3),
-}
-
-
-@layout
-def npz(folder):
-    np.savez_compressed(folder / "stack.npz", counts=STACK, t=X)
-    return folder / "stack.npz", {}
-
-
-@layout
-def tiff_appended(folder):
-    for frame in FRAMES:
-        tifffile.imwrite(folder / "stack.tif", frame, append=True, byteorder=">")
-    return folder / "stack.tif", {"step": STEP}
-
-
-@layout
-def nifti_scaled_with_a_time_step(folder):
-    image = nibabel.Nifti1Image(2 * STACK[:, :, None].astype("i2") - 6, np.eye(4))
-    image.header.set_slope_inter(0.5, 3)
-    image.header.set_zooms((1, 1, 1, STEP))
-    image.header.set_xyzt_units("mm", "msec")
-    image.to_filename(folder / "stack.nii.gz")
-    return folder / "stack.nii.gz", {}
-
-
-@layout
-def zarr_array_in_a_zip(folder):
-    with zarr.storage.ZipStore(folder / "stack.zip", mode="w") as store:
-        zarr.create_array(store, data=STACK, chunks=_CHUNKS)
-    return folder / "stack.zip", {"step": STEP}
-
-
-@layout
-def ome_zarr(folder):
-    axes = [{"name": "t", "type": "time", "unit": "second"}, {"name": "y"}, {"name": "x"}]
-    levels = [
-        {
-            "path": str(level),
-            "coordinateTransformations": [{"type": "scale", "scale": [STEP, 2**level, 2**level]}],
-        }
-        for level in range(2)
-    ]
-    group = zarr.create_group(
-        folder / "stack", attributes={"ome": {"multiscales": [{"axes": axes, "datasets": levels}]}}
-    )
-    for level in range(2):
-        group.create_array(str(level), data=FRAMES[:, :: 2**level, :: 2**level])
-    return folder / "stack", {}
-
-
-def write_ptu(path, frames):
-    """Frames are (frame, row, column, channel, bin)."""
-    ptufile.imwrite(path, frames, global_resolution=50e-9, tcspc_resolution=STEP * 1e-9, pixel_time=1e-3)
-    return path
-
-
-@layout
-def ptu(folder):
-    return write_ptu(folder / "stack.ptu", np.stack([STACK // 2, STACK - STACK // 2])[:, :, :, None]), {}
-
-
-def write_sdt(path, images):
-    """The least that sdtfile reads, with one block an image. No library writes this format."""
-    title = b"*IDENTIFICATION\r\nID : SPC Setup & Data File\r\n*END\r\n"
-    header, block = np.zeros(1, sdt.FILE_HEADER), np.zeros(1, sdt.BLOCK_HEADER)
-    setup = np.zeros(1, sdt.record_dtype(sdt.MEASURE_INFO, 512))
-    setup["scan_y"], setup["scan_x"], setup["adc_re"] = images[0].shape
-    setup["tac_r"], setup["tac_g"] = 4 * STEP * 1e-9 * images[0].shape[-1], 4
-    at = header.nbytes + len(title) + setup.nbytes
-    fields = {"revision": 15, "header_valid": 0x5555, "info_offs": header.nbytes, "info_length": len(title)}
-    fields |= {"meas_desc_block_offs": at - setup.nbytes, "meas_desc_block_length": setup.nbytes}
-    fields |= {"no_of_meas_desc_blocks": 1, "data_block_offs": at, "no_of_data_blocks": len(images)}
-    for name, value in fields.items():
-        header[name] = value
-    with path.open("wb") as file:
-        file.write(header.tobytes() + title + setup.tobytes())
-        for image in images:
-            block["data_offs"], block["block_length"] = file.tell() + block.nbytes, image.nbytes
-            block["block_type"], block["next_block_offs"] = 0x60, block["data_offs"] + image.nbytes
-            file.write(block.tobytes() + image.tobytes())
-    return path
-
-
-@layout
-def becker_hickl(folder):
-    return write_sdt(folder / "stack.sdt", [STACK]), {"step": STEP}  # Its own step is a float32.

@@ -7,20 +7,8 @@ import numpy as np
 import pytest
 import tifffile
 import xarray
-from input_files import (
-    FRAMES,
-    LAYOUTS,
-    STACK,
-    STEP,
-    X,
-    hdf5,
-    labelled,
-    nxdata,
-    read,
-    refusal,
-    write_ptu,
-    write_sdt,
-)
+from input_files import FRAMES, STACK, STEP, X, hdf5, labelled, nxdata, read, refusal
+from input_formats import LAYOUTS, write_ptu, write_sdt
 
 from fastexp._io.inputs import describe
 from fastexp._io.readers import picoquant
@@ -44,6 +32,10 @@ NOISE = np.random.default_rng(1).normal(size=160)
         ({"y": STACK, "samples": np.arange(160)}, {}, ["/samples", "--x"]),
         ({"y": STACK, "sensor_id": 7 * np.arange(24)}, {}, ["/sensor_id", "--x"]),
         ({"y": STACK, "reference": NOISE}, {}, ["/reference", "--x"]),
+        ({"y": STACK, "typical": np.exp(-X)}, {}, ["/typical", "--x"]),
+        ({"y": STACK, "mean_recovery": 1 - np.exp(-X)}, {}, ["/mean_recovery", "--x"]),
+        ({"y": STACK, "t": X[1:]}, {}, ["/t has 159 values", "--x"]),
+        ({"y": STACK, "t": 0 * STACK + X}, {"dataset": "y"}, ["--x /t"]),
         ({"y": CUBE, "t": X[:20]}, {}, ["axes 0, 1 and 2", "--axis"]),
         ({"y": CUBE}, {"x": X[:20]}, ["axes 0, 1 and 2", "--axis"]),
     ],
@@ -68,6 +60,9 @@ def test_a_file_that_reads_two_ways_lists_them_with_the_flag(tmp_path, datasets,
         ({"y": CUBE, "t": X[:20]}, {"axis": -3}, np.moveaxis(CUBE, 0, -1), X[:20]),
         ({"y": STACK[..., :3]}, {"x": "10,20,40"}, STACK[..., :3], [10, 20, 40]),
         ({"y": STACK}, {"step": STEP}, STACK, X),
+        ({"y": STACK, "field": -X}, {}, STACK, -X),
+        ({"T": X, "S": STACK[0, 0]}, {}, STACK[0, 0], X),
+        ({"y": STACK}, {"x": np.arange(160).astype("m8[Y]")}, STACK, np.arange(160) * 31556952),
         ({"y": STACK}, {"x": np.datetime64("1970-01-02") + (X * 1000).astype("m8[ms]")}, STACK, X + 86400),
         ({"log": np.rec.fromarrays([X, STACK[0, 0]], names="time,volts")}, {}, STACK[0, 0], X),
     ],
@@ -163,6 +158,52 @@ def test_a_zarr_array_has_its_gaps_and_the_coordinates_beside_it(tmp_path, zarr_
     np.testing.assert_array_equal(x, X)
 
 
+def test_a_capital_t_may_be_a_temperature(tmp_path):
+    for name in ("t", "wait"):
+        coordinates = {"T": np.linspace(280, 320, 20), name: X}
+        xarray.DataArray(STACK[0], coordinates, name="v").to_netcdf(tmp_path / f"{name}.nc")
+    np.testing.assert_array_equal(read(tmp_path / "t.nc")[1], X)
+    assert "/T (along axis 0) and /wait" in refusal(tmp_path / "wait.nc")
+
+
+def test_a_variable_that_stops_before_its_unlimited_dimension_keeps_its_times(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", None)
+        file.createVariable("time", "f8", "time")[:] = X
+        file.createVariable("v", "f4", "time")[:100] = STACK[0, 0, :100]
+    np.testing.assert_array_equal(read(tmp_path / "a.nc")[:2], [STACK[0, 0, :100], X[:100]])
+
+
+def test_the_title_of_a_scale_marks_it_as_time(tmp_path):
+    with h5py.File(hdf5(tmp_path / "a.h5", y=STACK[0], p=X[:20], q=X), "a") as file:
+        for axis, (name, title) in enumerate([("p", "field"), ("q", "Delay time")]):
+            file[name].make_scale(title)
+            file["y"].dims[axis].attach_scale(file[name])
+    np.testing.assert_array_equal(read(tmp_path / "a.h5")[1], X)
+
+
+def test_nexus_spectra_run_along_the_last_axis(tmp_path):
+    with nxdata(tmp_path / "a.nxs", counts=STACK[0], field=X[:20], q=X) as group:
+        group.attrs.update(signal="counts", axes=["field", "q"])
+        group["counts"].attrs["interpretation"] = "spectrum"
+    np.testing.assert_array_equal(read(tmp_path / "a.nxs")[1], X)
+
+
+def test_the_clock_ticks_of_a_nexus_log_are_scaled(tmp_path):
+    with nxdata(tmp_path / "a.nxs", value=STACK[0, 0], time=np.arange(160)) as group:
+        group.attrs["NX_class"] = "NXlog"
+        group["time"].attrs.update(units="s", scaling_factor=STEP)
+    np.testing.assert_array_equal(read(tmp_path / "a.nxs", dataset="value")[1], X)
+
+
+@pytest.mark.parametrize("shape", [(160, 24, 3), (160, 24, 4), (3, 24, 20), (4, 24, 20)])
+def test_a_stack_that_tifffile_stored_as_colours_still_runs_along_its_first_axis(tmp_path, shape):
+    frames = FRAMES[tuple(map(slice, shape))]
+    planes = "contig" if shape[-1] <= 4 else "separate"
+    tifffile.imwrite(tmp_path / "a.tif", frames, photometric="rgb", planarconfig=planes)
+    np.testing.assert_array_equal(read(tmp_path / "a.tif", step=1)[0], np.moveaxis(frames, 0, -1))
+
+
 def test_the_default_chain_chooses_among_nexus_entries(tmp_path):
     with nxdata(tmp_path / "a.nxs", counts=STACK, tof=X, errors=STACK) as group:
         group.attrs.update(signal="counts", axes=[".", ".", "tof"])
@@ -205,7 +246,8 @@ def test_the_first_channel_with_photons_is_taken_and_the_summary_says_so(tmp_pat
     np.testing.assert_array_equal(y, STACK)
     np.testing.assert_allclose(x, X, 1e-7)
     assert curves.axes[-1].units == "ns"
-    assert "took channel_1, the first channel with photons; --dataset also takes" in " ".join(curves.notes)
+    took = f"took channel_1 ({y.sum():,} photons), the first channel with photons; --dataset also takes"
+    assert took in " ".join(curves.notes)
     np.testing.assert_array_equal(read(path, dataset="channel_2")[0], channels[2])
     np.testing.assert_array_equal(read(path, dataset="sum")[0], sum(channels))
 

@@ -4,7 +4,8 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from input_files import LAYOUTS, STACK, X, hdf5, labelled, write_ptu
+from input_files import STACK, X, hdf5, labelled
+from input_formats import LAYOUTS, write_ptu
 
 from fastexp._errors import InputError
 from fastexp._io.inputs import companion_files, open_companion, open_curves
@@ -92,6 +93,14 @@ def test_a_response_recorded_as_an_image_is_summed_on_the_same_bins(tmp_path):
     labelled().assign_coords(delay=("delay", 2 * X, {"units": "ns"})).to_netcdf(tmp_path / "slow.nc")
     with pytest.raises(InputError, match="has its own x"):
         companion(tmp_path / "slow.nc", response, "irf")
+
+
+def test_a_response_in_a_table_must_have_the_same_x(tmp_path):
+    for name, x in [("a", X), ("same", X), ("slow", 2 * X)]:
+        np.savetxt(tmp_path / name, np.c_[x, STACK[0, 0]], delimiter=",", header="t (ns),counts")
+    np.testing.assert_array_equal(companion(tmp_path / "a", tmp_path / "same", "irf")[0], STACK[0, 0])
+    with pytest.raises(InputError, match="has its own x"):
+        companion(tmp_path / "a", tmp_path / "slow", "irf")
 
 
 def test_a_column_that_is_sigma_is_not_a_curve(tmp_path):

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from input_files import LAYOUTS, STACK, X, read
+from input_files import STACK, X, read
+from input_formats import LAYOUTS
 from same_fit import assert_same_bits
 
 import fastexp

@@ -5,10 +5,12 @@ import sys
 import tracemalloc
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import scipy.io
-from input_files import LAYOUTS, STACK, X, hdf5, nxdata, read, refusal
+from input_files import STACK, X, hdf5, nxdata, read, refusal
+from input_formats import LAYOUTS
 
 from fastexp._core.options import MAX_SAMPLES
 from fastexp._errors import InputError
@@ -37,6 +39,7 @@ def python(code, *arguments, **options):
         ({"y": STACK, "t": np.arange(161.0)}, {"x": "t"}, "has 161 values"),
         ({"y": STACK, "t": X}, {"x": "t", "axis": 0}, "24 along axis 0"),
         ({"y": STACK, "t": np.where(X == 1, np.nan, X)}, {}, "NaN"),
+        ({"y": STACK, "t": 17 * 10**17 + 100 * np.arange(160)}, {}, "Subtract the start"),
         ({"y": STACK, "t": X.astype("S5")}, {"x": "t"}, "text"),
         ({"y": STACK, "t": STACK[0]}, {"dataset": "y", "x": "t"}, "1-D x"),
         ({"y": STACK}, {"dataset": "y", "x": "y"}, "both x and the curves"),
@@ -156,6 +159,19 @@ def test_a_missing_library_gives_the_install_command(tmp_path, monkeypatch, name
     message = refusal(path, **flags)
     assert library in message
     assert 'pip install ".[formats]"' in message
+
+
+def test_a_module_that_a_library_imports_late_is_not_taken_for_damage(tmp_path, monkeypatch):
+    path, flags = LAYOUTS["ptu"](tmp_path)
+    monkeypatch.setitem(sys.modules, "ptufile._ptufile", None)
+    message = refusal(path, **flags)
+    assert "cannot be imported" in message
+    assert "damaged" not in message
+
+
+def test_an_analyze_image_is_not_taken_for_a_damaged_nifti(tmp_path):
+    nibabel.AnalyzeImage(STACK.astype("i2"), np.eye(4)).to_filename(tmp_path / "a.img")
+    assert "is an Analyze image" in refusal(tmp_path / "a.hdr")
 
 
 def test_plugin_filters_are_loaded_when_a_file_needs_them(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from input_files import LAYOUTS
+from input_formats import LAYOUTS
 
 from fastexp._io.inputs import open_curves
 from fastexp._io.restage import needs_restaging, open_copy, write_copy

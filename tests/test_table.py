@@ -1,5 +1,6 @@
 """Which columns of a text table are taken, what is said about them, and what is refused."""
 
+import gzip
 import tracemalloc
 
 import numpy as np
@@ -39,6 +40,13 @@ def file(tmp_path):
         (",t,y\n" + rows("{i},{x},{y}"), "y", "counts the rows"),
         ('"t" "y"\n' + rows('"{n}" {x} {y}'), "y", "counts the rows"),
         (rows("{i}\t{x}\t{y}"), "column 3", "x is column 2"),
+        ("     t     y\n" + rows("{i}  {x}  {y}"), "y", "counts the rows"),
+        ("Logger,7\ntime,y\nTS,raw\n,Smp\n" + rows("{x},{y}"), "y", ""),
+        ("well\tt\ty\n" + rows("Well 1\t{x}\t{y}"), "y", "left out column 1"),
+        ("Time calibration: 5E-01ns/ch\n\nChan\tData\n" + rows("{n}\t{y}"), "Data", "calibration on line 1"),
+        ("# width = 0.5 ns per bin\ny\n" + rows("{y}"), "y", "calibration on line 1"),
+        ("Time calibration: 3 ns/ch\n\n" + rows("{i} {x} {y}"), "column 3", "x is column 2"),
+        (gzip.compress(("t,y\n" + rows("{x},{y}")).encode(), mtime=0), "y", ""),
         ("0,1\n" + rows("{x:.1f},{y}"), "1", "columns' names"),
         (",530\n" + rows("{x},{y}"), "530", "columns' names"),
         ("# t y\n" + rows("{x},{y}"), "y", ""),
@@ -71,6 +79,9 @@ def test_an_ordinary_layout_needs_no_flag(file, content, label, note):
     ("content", "message"),
     [
         (rows("{i} {rising} {y}"), "--x 1 or --x 2"),
+        ("".join(f"{i} {1.1**i} {1.2**i}\n" for i in range(9)), "--x 1 or --x 2"),
+        ("t,name,y\n" + rows("{x},A,{y}") + rows("{x},B,{rising}"), "several curves.*\n.*--dataset 3"),
+        (gzip.compress(rows("{x},{y}").encode(), mtime=0)[:-9], "truncated"),
         (rows("{y} {x}"), "--x 1 or --x 2"),
         (rows("{rising} {x}"), "--x 1 or --x 2"),
         (",dose,y\n" + rows("{i},{y},{rising}"), "--x 1 or --x 2"),
@@ -134,6 +145,12 @@ def test_the_decimal_mark_is_proven_or_noted(file, content, expected, noted):
         ("date time T\n2024-03-01 10:00:00 3\n2024-03-02 10:00:30 2\n", 86430),
         ("2024-03-31T01:59+01:00,3\n2024-03-31T03:00+02:00,2\n", 60),
         ("day (mm/dd/yyyy),T\n01/03/2024,3\n02/03/2024,2\n", 31 * 86400),
+        ("20240301095950,3\n20240301100010,2\n", 20),
+        ("time,T\n20240301T095950Z,3\n20240301T100010Z,2\n", 20),
+        ("when,T\nFri Mar  1 09:59:50 2024,3\nSat Mar  2 09:59:50 2024,2\n", 86400),
+        ("month,T\n2024-02,3\n2024-03,2\n", 29 * 86400),
+        ("lag,T\n0 days 00:00:00,3\n1 days 00:00:30,2\n", 86430),
+        ("time,T\n10:00:00:750,3\n10:00:01:250,2\n", 0.5),
         ("date,T\n20240228,3\n20240301,2\n", 2 * 86400),
     ],
 )
@@ -149,6 +166,12 @@ def test_wavelengths_behind_a_zero_corner_are_names(file):
     )
     assert curves.axes[0].values.tolist() == ["450", "500", "550"]
     assert values(curves).tolist() == [Y, Y, RISING]
+
+
+def test_a_matrix_with_a_zero_corner_keeps_its_first_row_out_of_the_curves(file):
+    matrix = np.block([[0, np.arange(9) ** 2 - 1], [np.c_[400:406], np.outer(Y, np.ones(9))]])
+    curves = table_curves(file("\n".join(" ".join(map(str, row)) for row in matrix)))
+    assert values(curves).tolist() == [Y] * 9
 
 
 def test_empty_cells_stay_in_their_own_columns(file):
@@ -260,7 +283,6 @@ def test_too_many_lines_or_cells_are_refused(file, monkeypatch, module, limit, s
 @pytest.mark.parametrize(
     ("name", "told"),
     [
-        ("tables/atto550.txt", {"skiprows": 10}),
         ("tables/flash.CSV", {"skiprows": 1, "delimiter": ","}),
         ("tables/inversion_recovery.csv", {"delimiter": ","}),
         ("tables/cpmg.dps", {"usecols": (1, 2)}),
@@ -277,12 +299,14 @@ def test_real_tables_read_with_no_flags_as_numpy_reads_them_when_told_how(data, 
     np.testing.assert_array_equal(values(curves), [y])
 
 
-def test_channels_point_to_step_and_take_it(data):
+@pytest.mark.parametrize(
+    ("flags", "start", "step"), [({}, 0, 0.02743484), ({"step": 0.25}, 0, 0.25), ({"x": "Chan"}, 1, 1)]
+)
+def test_channels_have_their_stated_width_unless_a_flag_overrules_it(data, flags, start, step):
     path = data / "tables/atto550.txt"
-    assert "--step" in " ".join(table_curves(path).notes)
-    curves = table_curves(path, step=0.25)
-    assert curves.y.shape == (1, 4096)
-    np.testing.assert_array_equal(curves.axes[1].values, np.arange(4096) / 4)
+    curves = table_curves(path, **flags)
+    np.testing.assert_array_equal(values(curves), [np.loadtxt(path, skiprows=10)[:, 1]])
+    np.testing.assert_array_equal(curves.axes[1].values, start + step * np.arange(4096))
 
 
 def test_real_companions_read_with_no_flags(data):

@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fastexp._io.source import Region
+from fastexp._core.binning import Region
 
 
 class ArraySource:

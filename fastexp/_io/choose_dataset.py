@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 from fastexp._errors import InputError, InputTypeError
-from fastexp._io.choose_x import MOST_TRIED, UndecidedError, is_time
+from fastexp._io.choose_x import MOST_TRIED, UndecidedError
+from fastexp._io.meanings import is_time
 from fastexp._io.readers.store import Entry, Store, listing
 from fastexp._io.readers.tree import units_of
 
@@ -106,7 +107,7 @@ def _candidates(entries: Sequence[Entry], has_x: Callable[[Entry], bool]) -> lis
 
 
 def _looks_like_x(entry: Entry) -> bool:
-    named = entry.basename.lower() == "x" or is_time(entry.name, units_of(entry.attrs))
+    named = entry.basename in ("x", "X", "T") or is_time(entry.name, units_of(entry.attrs))
     return named and entry.rank == 1 and not any(entry.scales)
 
 

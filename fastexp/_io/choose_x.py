@@ -13,23 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._core.options import MAX_SAMPLES
+from fastexp._core.options import MAX_SAMPLES, as_seconds
 from fastexp._errors import InputError, InputTypeError
+from fastexp._io.meanings import LENGTH_UNITS, TIME_UNITS, is_derived, is_label, is_named_x, is_time, words
 from fastexp._io.readers.store import Coordinate, Entry, Layout, Store, listing
 from fastexp._io.source import Axis
+from fastexp._io.table.spacing import is_even
 from fastexp._io.views import read_whole
 
-_TIME_UNITS = re.compile(
-    r"([afpnuµμm]?s|h|d|s/mm\^?[2²]|(?i:[fpnuµμm]?secs?|(femto|pico|nano|micro|milli)?seconds?|min(ute)?s?"
-    r"|hrs?|hours?|days?|weeks?|months?|years?|yr))( since .*)?"
-)
-_TIME_WORDS = re.compile(r"[a-z]*times?|timestamps?|dates?|delays?|taus?|lags?|echo(es)?|bval.*")
-_TIME_SYMBOLS = {"t", "ts", "te", "tes", "ti", "tis", "tsl", "tof"}  # With other units, T is a temperature.
-_LABEL_WORDS = re.compile(
-    r"(id|index|indice|idx|number|label|name|channel|sensor|detector|station|pixel|voxel|row|col|column"
-    r"|slice|curve|lat|latitude|lon|longitude|y|mask|weight|sigma|error|irf|dark|gain|background)s?"
-)
-_LENGTH_UNITS = re.compile(r"[pnuµμmck]?m|(nano|micro|milli|centi|kilo)?met(er|re)s?|microns?|px|pixels?|Å")
 MOST_TRIED = 64  # A file with more datasets that could serve is ambiguous without reading them all.
 _GIVE_X = "Give x with --x (a dataset, a file or numbers such as 10,20,40), or its spacing with --step."
 
@@ -40,17 +31,6 @@ class UndecidedError(InputError):
 
 class AmbiguousError(UndecidedError):
     """There is an x, but more than one way to take it."""
-
-
-def _words(name: str) -> list[str]:
-    base = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.rpartition("/")[2])
-    return re.findall(r"[a-z]+", base.lower())
-
-
-def is_time(name: str, units: str = "") -> bool:
-    words = _words(name)
-    has_symbol = not units and not _TIME_SYMBOLS.isdisjoint(words)
-    return has_symbol or bool(_TIME_UNITS.fullmatch(units)) or any(map(_TIME_WORDS.fullmatch, words))
 
 
 def _is_time(coordinate: Coordinate) -> bool:
@@ -187,7 +167,7 @@ def found(subject: Subject, axis: int | None) -> Coordinate:
     vectors = _vectors(subject, [k for k in axes if k not in described])
     if best and not any(map(_is_time, vectors)) and _others_only_list_curves(best, subject):
         return best
-    timed = [c for c in vectors if _TIME_UNITS.fullmatch(c.units)]
+    timed = [c for c in vectors if TIME_UNITS.fullmatch(c.units)]
     if len(timed) == 1 and sum(c.axis == timed[0].axis for c in vectors) == 1:
         vectors = timed
     unopposed = not any(_could_be_x(c, subject, certain) for c in declared)
@@ -201,7 +181,8 @@ def found(subject: Subject, axis: int | None) -> Coordinate:
     options = declared + vectors
     if not options:
         check_samples(subject.shape[axes[-1]], str(subject))  # Coordinates past the limit are never read.
-        raise UndecidedError(f"{subject} comes with no x{f' along axis {axes[0]}' * certain}.\n{_GIVE_X}")
+        where = f" along axis {axes[0]}" * certain
+        raise UndecidedError(f"{subject} comes with no x{where}.{_near_misses(subject)}\n{_GIVE_X}")
     if len({c.name for c in options}) == 1 < len(options):
         raise subject.ask_for_axis([c.axis for c in options])
     names = listing([f"{c.name} (along axis {c.axis})" for c in options])
@@ -210,6 +191,21 @@ def found(subject: Subject, axis: int | None) -> Coordinate:
         f"The file does not say what x is for {subject}. It could be {names}.\n"
         f"Choose it with {flags}, or give its spacing with --step."
     )
+
+
+def _near_misses(subject: Subject) -> str:
+    """Why the datasets that are named as x were passed over."""
+    others = [entry for entry in subject.store.beside(subject.entry) if entry.name != subject.entry.name]
+    remarks = []
+    for entry in others:
+        if entry.rank and (is_time(entry.name) or is_named_x(entry.name)):
+            if entry.dtype.kind not in "iufmM":
+                remarks.append(f" {entry.name} does not hold real numbers.")
+            elif entry.shape == subject.shape and entry.rank > 1:
+                remarks.append(f" If each curve has its own, give --x {entry.name}.")
+            elif entry.rank == 1 and entry.size not in subject.shape:
+                remarks.append(f" {entry.name} has {entry.size} values, and its length fits no axis.")
+    return "".join(remarks[:3])
 
 
 def _best_declared(options: list[Coordinate], subject: Subject) -> Coordinate | None:
@@ -221,39 +217,37 @@ def _best_declared(options: list[Coordinate], subject: Subject) -> Coordinate | 
     return options[0] if len(options) == 1 else None
 
 
-def _is_named_x(coordinate: Coordinate) -> bool:
-    return _words(coordinate.name)[:1] in (["x"], ["xs"], ["xdata"], ["b"])
-
-
 def _could_be_x(coordinate: Coordinate, subject: Subject, axis_is_certain: bool) -> bool:
     """Rule out what only counts or labels the curves, or says where they lie."""
     if _is_time(coordinate):
         return True
-    if _is_counter(coordinate) and not _is_named_x(coordinate):
+    if _is_counter(coordinate) and not is_named_x(coordinate.name):
         return False
     return axis_is_certain or not (
-        _LENGTH_UNITS.fullmatch(coordinate.units) or _is_label(coordinate.name, subject)
+        LENGTH_UNITS.fullmatch(coordinate.units) or _is_label(coordinate.name, subject)
     )
 
 
 def _is_label(name: str, subject: Subject) -> bool:
-    words = _words(name)
-    in_image = words in (["x"], ["z"]) and "y" in [dim.lower() for dim in subject.dims]
-    return in_image or any(map(_LABEL_WORDS.fullmatch, words))
+    in_image = words(name) in (["x"], ["z"]) and "y" in [dim.lower() for dim in subject.dims]
+    return in_image or is_label(name)
 
 
 def _others_only_list_curves(x: Coordinate, subject: Subject) -> bool:
     """A lone coordinate, such as a temperature, may label the curves while their own axis has none."""
     with_coordinates = {c.axis for c in subject.layout.coordinates}
     names = [subject.dims[k] for k in subject.long_axes if k not in with_coordinates]
-    return _is_named_x(x) or all(_words(name) in ([], ["dim"]) or _is_label(name, subject) for name in names)
+    return is_named_x(x.name) or all(
+        words(name) in ([], ["dim"]) or _is_label(name, subject) for name in names
+    )
 
 
 def _is_regular(vector: Coordinate) -> bool:
-    """A vector that nothing declares must be sorted, or named as x. Else it may be a reference curve."""
-    values = vector.values[np.isfinite(vector.values)]
-    is_sorted = np.all(values[1:] >= values[:-1]) or np.all(values[1:] <= values[:-1])
-    return _is_time(vector) or _is_named_x(vector) or bool(is_sorted)
+    """An undeclared vector must be named as x, rise, or fall evenly. Else it may be a curve."""
+    if _is_time(vector) or is_named_x(vector.name):
+        return True
+    values = vector.values[np.isfinite(vector.values)].astype(np.float64)
+    return not is_derived(vector.name) and (bool(np.all(values[1:] >= values[:-1])) or is_even(values))
 
 
 def _vectors(subject: Subject, axes: list[int]) -> list[Coordinate]:
@@ -305,13 +299,18 @@ def as_x(x: Coordinate, name: str, length: int, path: Path) -> Axis:
     values: NDArray[Any] = x.values
     units = x.units.partition(" since ")[0]
     if values.dtype.kind in "mM":
-        values = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
-        values, units = values / np.timedelta64(1, "s"), "s"
+        is_in_months = values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M")
+        values, units = as_seconds(values.astype("m8[s]") if is_in_months else values), "s"
     if values.dtype.kind not in "iuf":
         raise InputTypeError(f"x ({x.name}) for {path} holds {values.dtype}, not real numbers.\n{_GIVE_X}")
     if values.size != length:
         raise InputError(
             f"x ({x.name}) has {values.size} values, but the curves in {path} have {length}.\n{_GIVE_X}"
+        )
+    if values.dtype.kind in "iu" and _loses_digits(values):
+        raise InputError(
+            f"x ({x.name}) for {path} starts at {values.min()}, where double precision loses its "
+            "steps.\nSubtract the start, or give the spacing with --step."
         )
     values = values.astype(np.float64)
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
@@ -320,3 +319,9 @@ def as_x(x: Coordinate, name: str, length: int, path: Path) -> Axis:
             f"{bad[0]}.\n{_GIVE_X}"
         )
     return Axis(name, values, units)
+
+
+def _loses_digits(integers: NDArray[Any]) -> bool:
+    """Nanoseconds since 1970 are rounded to multiples of 256."""
+    span, largest = int(integers.max()) - int(integers.min()), float(np.abs(integers).max())
+    return bool(largest > 2**53 and np.spacing(largest) > span / integers.size / 100)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._errors import InputError
 from fastexp._io.readers.store import truncated
-from fastexp._io.source import Region
 from fastexp._io.views import shape_of
 
 # Mapped pages count as resident memory, so a file is only ever mapped through a window of this size.

@@ -22,10 +22,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._io.atomic import publishing
 from fastexp._io.raw import RawFile
 from fastexp._io.readers.store import decoding
-from fastexp._io.source import Region, Source
+from fastexp._io.source import Source
 from fastexp._io.views import Transposed, is_sequential, overlaps, shape_of, whole
 
 HEADER_BYTES = 4096

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
+
 if TYPE_CHECKING:
     from fastexp._io.readers.store import Store
-
-Region = tuple[slice, ...]
 
 
 class Source(Protocol):

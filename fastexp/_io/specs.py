@@ -17,8 +17,8 @@ from fastexp._io.array_source import ArraySource
 from fastexp._io.choose_dataset import lookup, not_found, only_array, require_numbers
 from fastexp._io.readers import open_store
 from fastexp._io.readers.bval import read_bval
-from fastexp._io.readers.store import Entry, Layout, Store
-from fastexp._io.table import has_column, table_columns, table_x
+from fastexp._io.readers.store import Coordinate, Entry, Layout, Store
+from fastexp._io.table import has_column, table_columns, table_own_x, table_x
 
 Spec = Any  # a str, a path, a number or an array
 
@@ -39,9 +39,8 @@ class Input:
         if path and name and path.samefile(self.path):
             spec = name
         if self.store is None:
-            is_list = (
-                role == "x" and "," in spec and _numbers(spec) is not None
-            )  # x is never several columns.
+            # x is never several columns.
+            is_list = role == "x" and "," in spec and _numbers(spec) is not None
             return spec if not is_list and has_column(self.path, spec) else None
         entry = lookup(self.store, spec, self.near) if spec else None
         return entry.name if entry else None
@@ -98,7 +97,11 @@ def _open_part(path: Path, store: Store | None, name: str | None, role: str) -> 
             raise not_found(store, str(name))
         return store.layout(require_numbers(store, entry, "iufmM" if role == "x" else "biuf"))
     if role != "x":
-        return Layout(ArraySource(table_columns(path, name)))
+        values, own = table_columns(path, name), table_own_x(path) if role == "irf" else None
+        coordinates = (
+            (Coordinate(values.ndim - 1, own.name, np.asarray(own.values), own.units),) if own else ()
+        )
+        return Layout(ArraySource(values), coordinates=coordinates)
     x = (
         read_bval(path)
         if name is None and path.suffix.lower() in (".bval", ".bvals")

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._io.source import Region, Source
+from fastexp._core.binning import Region
+from fastexp._io.source import Source
 
 
 def whole(shape: Sequence[int]) -> Region:
@@ -90,9 +91,8 @@ class Field:
         rank = len(self._inner.shape)
         records = self._inner.read(region[:rank])
         values = records[self._name] if self._name else records
-        return np.array(
-            values[(slice(None),) * rank + region[rank:]]
-        )  # A packed record's field is not aligned.
+        # The copy aligns the field of a packed record.
+        return np.array(values[(slice(None),) * rank + region[rank:]])
 
 
 @dataclass(frozen=True)

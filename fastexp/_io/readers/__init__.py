@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import re
 import zlib
 from contextlib import ExitStack, suppress
 from importlib import import_module
@@ -92,7 +93,7 @@ def _recognise(path: Path, file: BinaryIO) -> str | None:
     if head.startswith(b"PK\x03\x04"):
         with decoding(path, "a zip archive"), ZipFile(path) as archive:
             names = archive.namelist()
-        if any(marker in names for marker in ZARR_MARKERS):
+        if zarr_root(names) is not None:
             return "zarr"
         return "npy" if any(name.endswith(".npy") for name in names) else None
     if b"*IDENTIFICATION" in head[32:256] and b"\0" in head[:42]:
@@ -100,10 +101,28 @@ def _recognise(path: Path, file: BinaryIO) -> str | None:
     if head.startswith(b"\x1f\x8b"):
         with suppress(OSError, EOFError, zlib.error), gzip.open(path) as stream:
             head = stream.read(1024)
-    is_pair = path.suffix.lower() == ".img" and path.with_suffix(".hdr").exists()
+    pair = nifti_pair(path)
+    is_pair = pair and all(member.exists() for member in pair)
     if is_pair or head[344:348] in (b"n+1\0", b"ni1\0") or head[4:8] in (b"n+2\0", b"ni2\0"):
         return "nifti"
     return None
+
+
+def nifti_pair(path: Path) -> tuple[Path, Path] | None:
+    """The header and the voxels, if the path is named as either."""
+    name = re.fullmatch(r"(.*)\.(hdr|img)(\.gz)?", path.name, re.I)
+    if not name:
+        return None
+    header, voxels = (".HDR", ".IMG") if name[2].isupper() else (".hdr", ".img")
+    return path.with_name(name[1] + header + (name[3] or "")), path.with_name(
+        name[1] + voxels + (name[3] or "")
+    )
+
+
+def zarr_root(names: list[str]) -> str | None:
+    """Where a store starts among the names in a zip file, which may hold the store's folder."""
+    roots = [folder for folder, _, base in (name.rpartition("/") for name in names) if base in ZARR_MARKERS]
+    return min(roots, key=len, default=None)
 
 
 def _is_hdf5(file: BinaryIO) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,16 +31,19 @@ def histograms(source: Source, bin_seconds: float, *notes: str, pixel_um: float 
 
 
 def channel_store(
-    path: Path, kind: str, channels: Mapping[str, Layout], is_lit: Callable[[str], bool]
+    path: Path, kind: str, channels: Mapping[str, Layout], photons: Mapping[str, int]
 ) -> FlatStore:
     """Take the first channel with photons. Channels differ in timing, so they are not summed unasked."""
     store = FlatStore(path, kind)
 
+    def counted(name: str) -> str:
+        return f"{name} ({photons[name]:,} photons)" if name in photons else name
+
     def layout(name: str) -> Layout:
-        others = [other for other in channels if other != name]
+        others = [counted(other) for other in channels if other != name]
         rule = ", the first channel with photons" if name == store.default else ""
         note = (
-            f"took {name}{rule}; --dataset also takes {listing(others)}"
+            f"took {counted(name)}{rule}; --dataset also takes {listing(others)}"
             if others
             else f"took {name}, the only one"
         )
@@ -48,5 +51,5 @@ def channel_store(
 
     for name, channel in channels.items():
         store.add(Entry(name, channel.source.shape, channel.source.dtype), partial(layout, name))
-    store.default = next(filter(is_lit, channels), next(iter(channels), ""))
+    store.default = next(filter(photons.get, channels), next(iter(channels), ""))
     return store

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastexp._core.options import MAX_SAMPLES
 from fastexp._errors import InputError
+from fastexp._io.meanings import speaks_of_time
 from fastexp._io.readers import microscopy, netcdf, nexus
 from fastexp._io.readers.store import Coordinate, Entry, Layout, decoding
 from fastexp._io.readers.tree import Tree, text, texts, units_of
@@ -44,6 +45,8 @@ class TreeStore(Tree):
                     coordinates.append(self._coordinate(axis, entry.shape[axis], scale, how))
                     dims[axis] = dims[axis] or scale.basename
             layout = replace(layout, dims=tuple(dims), coordinates=tuple(coordinates))
+            if text(entry.attrs.get("interpretation")) == "spectrum":  # NeXus' word for a stack of curves
+                layout = replace(layout, along=(len(entry.shape) - 1,))
             if errors := nexus.errors(self, entry):
                 layout = replace(layout, notes=(*layout.notes, f"errors for --sigma are in {errors.name}"))
             return microscopy.with_axes(self, entry, layout)
@@ -65,13 +68,16 @@ class TreeStore(Tree):
     def _coordinate(self, axis: int, length: int, scale: Entry, how: str) -> Coordinate:
         layout = self._unpacked(scale)
         values = read_whole(layout.source).reshape(-1)
+        if netcdf.can_outgrow(scale):
+            values = values[:length]
         if values.dtype.kind in "OSUT":
             values = np.array([text(label) for label in values.tolist()], dtype=str)
         elif how == _NEXUS and scale.is_real and values.size == length + 1:
             edges = values.astype(np.float64)
             values, how = (edges[:-1] + edges[1:]) / 2, "the centres of the NeXus bins"
         elif values.dtype != scale.dtype:  # Integers stay integers if unpacking changed none of them.
-            stored = read_whole(self.stored(scale).source).reshape(-1)
+            stored = read_whole(self.stored(scale).source).reshape(-1)[: values.size]
             values = stored if np.array_equal(values, stored) else values
-        is_time = "T" in texts(scale.attrs.get("axis")) or text(scale.attrs.get("standard_name")) == "time"
-        return Coordinate(axis, scale.name, values, layout.units, how, is_time, layout.files)
+        titles = [text(scale.attrs.get(key)) for key in ("standard_name", "long_name", "NAME")]
+        is_marked = "T" in texts(scale.attrs.get("axis")) or any(map(speaks_of_time, titles))
+        return Coordinate(axis, scale.name, values, layout.units, how, is_marked, layout.files)

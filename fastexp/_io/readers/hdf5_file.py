@@ -66,7 +66,8 @@ def external_segments(dataset: h5py.Dataset) -> list[tuple[Path, int]]:
             path = _locate(name, home, "HDF5_EXTFILE_PREFIX")
             if path is None:
                 raise InputError(
-                    f"{dataset.name} in {home} is stored in {name}, which is missing.\nPut it in {home.parent}."
+                    f"{dataset.name} in {home} is stored in {name}, which is missing.\n"
+                    f"Put it in {home.parent}."
                 )
             size = min(size, remaining)
             if path.stat().st_size < offset + size:

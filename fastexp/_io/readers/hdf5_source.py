@@ -17,10 +17,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._io.raw import RawFile, RawSource
 from fastexp._io.readers.hdf5_file import external_segments, filters_of, inspect_virtual
 from fastexp._io.readers.store import Layout, decoding
-from fastexp._io.source import Region, Source
+from fastexp._io.source import Source
 from fastexp._io.views import overlaps, shape_of
 
 # Below these sizes of a chunk, HDF5's own loop over chunks beats one in Python.

@@ -28,6 +28,11 @@ def is_bare_dimension(entry: Entry) -> bool:
     return text(entry.attrs.get("NAME")).startswith("This is a netCDF dimension but not a netCDF variable")
 
 
+def can_outgrow(scale: Entry) -> bool:
+    """A variable is stored only as far along an unlimited dimension as it was written."""
+    return "_Netcdf4Dimid" in scale.attrs
+
+
 def packing(entry: Entry) -> Packing:
     attrs = entry.attrs
     unsigned = entry.dtype.kind == "i" and text(attrs.get("_Unsigned")).lower() == "true"

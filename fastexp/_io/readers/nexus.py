@@ -76,6 +76,8 @@ def _axis_names(value: Any) -> list[str]:
 def packing(tree: Tree, entry: Entry) -> Packing:
     """Corrections are fields of the group. An attribute `offset` on a signal means something else."""
     group = tree.group_of(entry)
+    if text(group.attrs.get("NX_class")) == "NXlog":  # Its times may be clock ticks.
+        return Packing(scale=number(entry.attrs.get("scaling_factor"), 1.0))
     if text(group.attrs.get("NX_class")) != "NXdata":
         return Packing()
 

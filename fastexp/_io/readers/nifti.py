@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._errors import import_extra
+from fastexp._core.binning import Region
+from fastexp._errors import InputError, import_extra
 from fastexp._io.raw import RawFile, RawSource
+from fastexp._io.readers import nifti_pair
 from fastexp._io.readers.bval import find_bval, read_bval
 from fastexp._io.readers.store import (
     Coordinate,
@@ -25,7 +27,7 @@ from fastexp._io.readers.store import (
     decoding,
     truncated,
 )
-from fastexp._io.source import Region, Source
+from fastexp._io.source import Source
 from fastexp._io.views import Packing, Transposed, overlaps, shape_of
 
 _SERIES_AXIS = 3  # The format keeps the first three axes for space.
@@ -37,12 +39,15 @@ _PIECE_BYTES = 4 * 2**20
 
 def open_store(path: Path, stack: ExitStack) -> Store:
     nibabel = import_extra("nibabel", "formats", f"The NIfTI image {path}")
-    is_pair = path.suffix.lower() in (".hdr", ".img")
-    header_path, voxel_path = (
-        (path.with_suffix(".hdr"), path.with_suffix(".img")) if is_pair else (path, path)
-    )
+    pair = nifti_pair(path)
+    is_pair, (header_path, voxel_path) = bool(pair), pair or (path, path)
     with _open(header_path) as file, complaints("nibabel.global"):
-        is_second = nibabel.Nifti2Header.may_contain_header(file.read(_HEADER_BYTES))
+        head = file.read(_HEADER_BYTES)
+        is_second = nibabel.Nifti2Header.may_contain_header(head)
+        if is_pair and not is_second and head[344:348] == bytes(4):
+            raise InputError(
+                f"{path} is an Analyze image.\nConvert it to NIfTI: nibabel.save(nibabel.load(IN), 'OUT.nii')"
+            )
         file.seek(0)
         header = (nibabel.Nifti2Header if is_second else nibabel.Nifti1Header).from_fileobj(file)
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
@@ -52,8 +57,10 @@ def open_store(path: Path, stack: ExitStack) -> Store:
         offset = max(header.get_data_offset(), 0 if is_pair else header.single_vox_offset)
         file, stored = stack.enter_context(_open(voxel_path)), (offset, shape[::-1], dtype)
         if isinstance(file, gzip.GzipFile):
-            if (size := path.stat().st_size) < (least := prod(shape) * dtype.itemsize // _BEST_GZIP_RATIO):
-                raise truncated(path, size, least)
+            if (size := voxel_path.stat().st_size) < (
+                least := prod(shape) * dtype.itemsize // _BEST_GZIP_RATIO
+            ):
+                raise truncated(voxel_path, size, least)
             source: Source = _Stream(voxel_path, file, *stored)
         else:
             source = RawSource(stack.enter_context(closing(RawFile(voxel_path))), *stored)

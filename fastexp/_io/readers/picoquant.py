@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._errors import InputError, import_extra
 from fastexp._io.array_source import ArraySource
 from fastexp._io.readers.channels import SUM, channel_store, histograms
 from fastexp._io.readers.store import Store, complaints, damaged, decoding, truncated
-from fastexp._io.source import Region
 from fastexp._io.views import overlaps, shape_of
 
 # Decoding any part of an image takes a pass over all records, so a part is as large as can be afforded.
@@ -48,7 +48,7 @@ def _histogram_store(path: Path, phu: Any) -> Store:
         name: histograms(ArraySource(counts), step)
         for (name, counts), step in zip(curves.items(), steps, strict=True)
     }
-    return channel_store(path, "PicoQuant PHU", channels, lambda name: bool(curves[name].any()))
+    return channel_store(path, "PicoQuant PHU", channels, {name: int(curves[name].sum()) for name in curves})
 
 
 def _record_store(path: Path, ptu: Any) -> Store:
@@ -70,16 +70,14 @@ def _record_store(path: Path, ptu: Any) -> Store:
     repeats = "frame" if len(ptu.shape) == 5 else "line"
     note = f"summed {ptu.shape[0]} {repeats}{'s' * (ptu.shape[0] != 1)}" if is_scan else "summed all photons"
     pixel_um = float(ptu.tags.get("ImgHdr_PixResol", 0))
-    channels = {}
+    decays = ptu.decode_histogram(dtype=np.uint64)
+    channels, photons = {}, {}
     for name, number in numbers.items():
-        source = _Scan(path, ptu, number) if is_scan else ArraySource(_point(ptu, number))
+        decay = decays.sum(axis=0) if name == SUM else decays[number]
+        source = _Scan(path, ptu, number) if is_scan else ArraySource(decay)
+        photons[name] = int(decay.sum())
         channels[name] = histograms(source, ptu.tcspc_resolution, note, pixel_um=pixel_um)
-    return channel_store(path, "PicoQuant PTU", channels, lambda _: True)
-
-
-def _point(ptu: Any, channel: int) -> NDArray[Any]:
-    counts = ptu.decode_histogram(dtype=np.uint64)
-    return counts.sum(axis=0) if channel < 0 else counts[channel]
+    return channel_store(path, "PicoQuant PTU", channels, photons)
 
 
 class _Scan:

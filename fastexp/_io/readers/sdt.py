@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._errors import InputError, import_extra
 from fastexp._io.array_source import ArraySource
 from fastexp._io.readers.channels import SUM, channel_store, histograms
 from fastexp._io.readers.store import Store, complaints, damaged
-from fastexp._io.source import Region
 
 _DECAY_BLOCKS = ("DECAY_BLOCK", "PAGE_BLOCK", "IMG_BLOCK")  # The others hold correlations and traces.
 
@@ -44,7 +44,7 @@ def open_store(path: Path, stack: ExitStack) -> Store:
     channels = {name: histograms(ArraySource(array), steps[name]) for name, array in arrays.items()}
     if len(arrays) > 1 and len({(array.shape, steps[name]) for name, array in arrays.items()}) == 1:
         channels[SUM] = histograms(_Sum(list(arrays.values())), steps["channel_0"])
-    return channel_store(path, "SDT", channels, lambda name: name != SUM and bool(arrays[name].any()))
+    return channel_store(path, "SDT", channels, {name: int(array.sum()) for name, array in arrays.items()})
 
 
 class _Sum:

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fastexp._errors import InputError
+from fastexp._errors import InputError, MissingExtraError
 from fastexp._io.source import Source
 
 
@@ -178,6 +178,16 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except ImportError as error:
+        raise MissingExtraError(
+            f"Reading {path} as {kind} needs a module that cannot be imported ({error}).\n"
+            'Install it; from a checkout of fastexp, pip install ".[formats]" brings the usual ones.'
+        ) from error
+    except NotImplementedError as error:
+        raise InputError(
+            f"{path} is a kind of {kind} file that cannot be read: {error}.\n"
+            "Export its curves as HDF5 or TIFF."
+        ) from error
     except Exception as error:
         raise damaged(path, kind, str(error) or type(error).__name__) from error
 

@@ -15,6 +15,7 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._errors import import_extra
 from fastexp._io.raw import RawFile, RawSource
 from fastexp._io.readers.store import (
@@ -28,7 +29,7 @@ from fastexp._io.readers.store import (
     decoding,
     truncated,
 )
-from fastexp._io.source import Region, Source
+from fastexp._io.source import Source
 from fastexp._io.views import overlaps, shape_of
 
 _NAMES = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "S": "colour", "H": "lifetime"}
@@ -55,6 +56,9 @@ def open_store(path: Path, stack: ExitStack) -> Store:
         source = _Pages(raw, pages, (len(pages), *all_series[0].shape), all_series[0].dtype)
         store.add_ready("", Layout(source, dims=("page", "y", "x"), along=(0,)))
         return store
+    full_size = [number for number, series in enumerate(all_series) if not series.keyframe.is_reduced]
+    if len(full_size) == 1 < len(all_series):  # The others are thumbnails.
+        store.default = f"series_{full_size[0]}"
     for number, series in enumerate(all_series):
         name = f"series_{number}" if len(all_series) > 1 else ""
         store.add(Entry(name, series.shape, series.dtype), partial(_layout, tiff, series, number, raw, stack))
@@ -78,15 +82,18 @@ def _layout(tiff: Any, series: Any, number: int, raw: RawFile, stack: ExitStack)
                 stack.callback(handle.close)
         source = _Pages(raw, pages, series.shape, series.dtype)
     letters = series.axes
+    # An array with an axis of 3 or 4 is stored as colours, unless its writer was told otherwise.
+    if letters == "SYX" or (letters == "YXS" and tiff.is_shaped and series.shape[-1] <= 4):
+        letters = "QYX"
     dims = [_NAMES.get(letter, "page" if k == 0 else "") for k, letter in enumerate(letters)]
     marked = [letters.index(letter) for letter in "HT" if letter in letters]
     stacked = [k for k, letter in enumerate(letters) if letter not in "YXS"]
-    if letters == "SYX":  # Three or four frames are stored as colours unless their writer was told otherwise.
-        stacked = [0]
     times = _times(tiff, number, series.shape[letters.index("T")]) if "T" in letters else None
-    coordinates = (Coordinate(letters.index("T"), "time", *times),) if times else ()
+    coordinates = [Coordinate(letters.index("T"), "time", *times)] if times else []
+    if "H" in letters and tiff.is_ome and (delays := _delays(tiff, number, series.shape[marked[0]])):
+        coordinates.append(Coordinate(marked[0], "lifetime", *delays))
     along = tuple(marked[:1] or stacked)
-    return Layout(source, dims=tuple(dims), coordinates=coordinates, along=along, files=tuple(files))
+    return Layout(source, dims=tuple(dims), coordinates=tuple(coordinates), along=along, files=tuple(files))
 
 
 def _times(tiff: Any, number: int, count: int) -> tuple[NDArray[Any], str, str] | None:
@@ -107,6 +114,21 @@ def _times(tiff: Any, number: int, count: int) -> tuple[NDArray[Any], str, str] 
     imagej = tiff.imagej_metadata or {}
     if (step := float(imagej.get("finterval", 0))) > 0:
         return step * np.arange(count), str(imagej.get("tunit", "s")), "ImageJ frame interval"
+    return None
+
+
+def _delays(tiff: Any, number: int, count: int) -> tuple[NDArray[Any], str, str] | None:
+    """The same for a lifetime axis, which OME folds into another axis by a Modulo annotation."""
+    root = ElementTree.fromstring(tiff.ome_metadata)
+    own = {reference.get("ID") for reference in root.findall("{*}Image")[number].findall("{*}AnnotationRef")}
+    for annotation in root.findall("{*}StructuredAnnotations/{*}XMLAnnotation"):
+        for along in annotation.findall(".//*[@Type='lifetime']") if annotation.get("ID") in own else ():
+            if "Start" in along.attrib:
+                values = float(along.attrib["Start"]) + float(along.get("Step", 1)) * np.arange(count)
+            else:
+                values = np.array([float(label.text or "nan") for label in along.findall("{*}Label")])
+            if along.get("Unit") or not np.array_equal(values, np.arange(count)):  # Else it is uncalibrated.
+                return values, along.get("Unit", ""), "OME Modulo"
     return None
 
 

@@ -9,16 +9,17 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastexp._core.binning import Region
 from fastexp._errors import import_extra
-from fastexp._io.readers import ZARR_MARKERS
+from fastexp._io.readers import ZARR_MARKERS, zarr_root
 from fastexp._io.readers.conventions import TreeStore
 from fastexp._io.readers.store import Entry, Layout, Store, decoding
 from fastexp._io.readers.tree import Group
-from fastexp._io.source import Region
 
 _MOST_COUNTED = 10_000  # Every worker opens the store, and counting its chunks means listing them.
 _ALONE = "/array"  # the name of an array that is a store by itself
@@ -28,7 +29,8 @@ def open_store(path: Path, stack: ExitStack) -> Store:
     zarr = import_extra("zarr", "formats", f"The Zarr store {path}")
     if not path.is_dir():
         archive = stack.enter_context(closing(zarr.storage.ZipStore(path, mode="r")))
-        return _ZarrStore(path, zarr.open(archive, mode="r"))
+        with ZipFile(path) as listed:
+            return _ZarrStore(path, zarr.open(archive, mode="r", path=zarr_root(listed.namelist())))
     root, parent = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r"), path.resolve().parent
     if _is_array(root) and any((parent / marker).exists() for marker in ZARR_MARKERS):
         # An array's coordinates lie beside it.
@@ -83,9 +85,8 @@ class _ZarrStore(TreeStore):
         array = self._arrays[entry.name]
         notes = []
         if array.nchunks <= _MOST_COUNTED and (absent := array.nchunks - array.nchunks_initialized) > 0:
-            notes.append(
-                f"{absent} chunks of {entry.name} are not stored, and hold its fill value {array.fill_value}"
-            )
+            fill = array.fill_value or 0
+            notes.append(f"{absent} chunks of {entry.name} are not stored, and hold its fill value {fill}")
         files = (self.path.resolve().parent,) if self._meant else ()
         return Layout(_Array(self.path, array), notes=tuple(notes), files=files)
 

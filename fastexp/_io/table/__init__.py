@@ -19,7 +19,7 @@ from fastexp._io.table.columns import Column, Table, listed, read_table
 from fastexp._io.table.names import split_unit
 from fastexp._io.table.roles import checked_x, find_curves, find_x, own_x
 from fastexp._io.table.separators import SEPARATORS, Kind
-from fastexp._io.table.spacing import is_even
+from fastexp._io.table.spacing import counts_rows, is_even
 
 _CURVE_AXIS = "column"
 _DESCRIBED = 30
@@ -39,7 +39,10 @@ def table_curves(
         chosen = table.selection(str(dataset)) if dataset is not None else []
         taken = {column for spec in exclude for column in table.selection(str(spec))}
         free = [column for column in table.columns if column not in taken]
-        if isinstance(x, str | int) or (x is None and step is None):
+        if x is None and step is None and (calibrated := _calibrated_x(table, free, notes)):
+            x_column, x_axis = None, calibrated
+            free = free[len(table.columns) > 1 :]
+        elif isinstance(x, str | int) or (x is None and step is None):
             x_column = _x_column(table, free, chosen, notes) if x is None else table.column(str(x))
             notes.append(f"x is {x_column}")
             x_axis = _x_axis(x_column, table, notes)
@@ -82,6 +85,17 @@ def table_columns(path: Path, name: str | None = None) -> NDArray[np.float64]:
     return values[0].copy() if len(values) == 1 else np.stack(values, axis=int(is_map))
 
 
+def table_own_x(path: Path) -> Axis | None:
+    """The x that a table of companions brings along, if it states its units."""
+    with _opened(path) as table:
+        stated = [column for column in own_x(table.columns) if column.units and not column.fault]
+        return (
+            Axis("x", stated[0].values, stated[0].units)
+            if stated
+            else _calibrated_x(table, table.columns, [])
+        )
+
+
 def table_x(path: Path, name: str | None = None) -> Axis:
     """An x for the curves of another file: the named column, the only row or column, or the table's x."""
     with _opened(path) as table:
@@ -112,6 +126,19 @@ def _opened(path: Path) -> Iterator[Table]:
             yield read_table(Path(path))
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error
+
+
+def _calibrated_x(table: Table, free: Sequence[Column], notes: list[str]) -> Axis | None:
+    """x for a table that at most counts its channels, and states their width in its title."""
+    if not table.calibration or table.empty_line or not free:
+        return None
+    first, (step, units, line) = free[0], table.calibration
+    if len(table.columns) > 1:
+        if not counts_rows(first.values) or first.units or find_x(free, []) is not first:
+            return None
+        notes.append(f"left out {first}; give --x {first.number} for rates per channel")
+    notes.append(f"x is 0, {step:g} {units} and so on, by the calibration on line {line}")
+    return Axis("time", step * np.arange(len(table.lines)), units)
 
 
 def _x_column(table: Table, free: Sequence[Column], chosen: Sequence[Column], notes: list[str]) -> Column:

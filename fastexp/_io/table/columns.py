@@ -12,17 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import InputError
+from fastexp._io.table.header import Calibration, find_calibration
 from fastexp._io.table.layout import Grid, find_grid
-from fastexp._io.table.names import UNIT, split_unit
+from fastexp._io.table.names import UNIT, names_x, split_unit
 from fastexp._io.table.numerals import is_missing, likely_mark, parse_numbers, proven_mark
 from fastexp._io.table.orientation import upright
 from fastexp._io.table.separators import Kind, kind_of
-from fastexp._io.table.stamps import is_clock, is_date, is_stamp, parse_stamps
+from fastexp._io.table.stamps import PACKED, is_clock, is_date, is_stamp, parse_stamps, unpacked
 from fastexp._io.table.text import decode_lines, read_bytes, shown
 
 _QUANTITY = re.compile(rf"([-+−]?[\d.,]{{1,40}}(?:[eE][-+]?\d+)?)\s?({UNIT.pattern})")
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|timestamp)", re.I)
-_PACKED_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _LISTED = 12
 
 
@@ -35,6 +35,7 @@ class Column:
     values: NDArray[np.float64]  # NaN where a cell has none
     fault: str = ""  # why the column cannot be used; it matters only if it is
     note: str = ""  # how it was read
+    labels: Sequence[str] = ()  # the cells of a column of text
 
     def __str__(self) -> str:
         return f"column {self.number}" + (f" ({shown(self.name)})" if self.name else "")
@@ -53,6 +54,7 @@ class Table:
     empty_line: int | None
     turned: bool  # whether the file's rows are the columns here
     notes: tuple[str, ...]
+    calibration: Calibration | None
 
     def matching(self, spec: str) -> list[Column]:
         """The columns that a name or a number may mean. A name wins: a column may be called 530."""
@@ -95,7 +97,8 @@ def read_table(path: Path) -> Table:
 @lru_cache(maxsize=1)  # One call asks for x, the curves and sigma in turn.
 def _parse(raw: bytes) -> Table:
     notes: list[str] = []
-    written = find_grid(decode_lines(raw, notes), notes)
+    lines = decode_lines(raw, notes)
+    written = find_grid(lines, notes)
     grid, turned = upright(written, notes)
     cells: list[Sequence[str]] = list(zip(*grid.rows, strict=True))
     _join_dates_and_times(cells)
@@ -103,7 +106,10 @@ def _parse(raw: bytes) -> Table:
     proven = {mark for mark in marks if mark}
     columns = (_column(grid, place, each, marks[place], proven) for place, each in enumerate(cells))
     kept = tuple(column for column in columns if column.name or column.kind is not Kind.MISSING)
-    return Table(kept, np.array(grid.lines), grid.separator, grid.empty_line, turned, tuple(notes))
+    calibration = find_calibration(lines[: written.lines[0]])
+    return Table(
+        kept, np.array(grid.lines), grid.separator, grid.empty_line, turned, tuple(notes), calibration
+    )
 
 
 def _folded(name: str) -> str:
@@ -130,15 +136,19 @@ def _column(grid: Grid, place: int, cells: Sequence[str], mark: str | None, prov
         if all(short != cell or is_missing(cell) for short, cell in zip(bare, cells, strict=True)):
             cells, units, mark = bare, quantity[2], proven_mark(bare)
             filled = [cell for cell in bare if not is_missing(cell)] or filled
-    if _DATE_NAME.search(grid.header.names[place]) and all(map(_PACKED_DATE.fullmatch, cells)):
-        cells = filled = [f"{cell[:4]}-{cell[4:6]}-{cell[6:]}" for cell in cells]
+    name = grid.header.names[place]
+    may_be_dates = not units and (place == 0 or names_x(name) or _DATE_NAME.search(name))
+    if may_be_dates and all(map(PACKED.fullmatch, cells)):
+        cells = filled = [PACKED.sub(unpacked, cell) for cell in cells]
     kinds = Counter(map(kind_of, filled))
     kind = max((Kind.NUMBER, Kind.STAMP, Kind.TEXT), key=lambda each: kinds[each]) if filled else Kind.MISSING
-    column = Column(place + 1, grid.header.names[place], units, kind, np.full(len(cells), np.nan))
+    column = Column(place + 1, name, units, kind, np.full(len(cells), np.nan))
     if kind is Kind.TEXT:
         example = next(cell for cell in filled if kind_of(cell) is Kind.TEXT)
         return replace(
-            column, fault=f"there is text such as {shown(example)}.\nGive a column of plain numbers."
+            column,
+            labels=cells,
+            fault=f"there is text such as {shown(example)}.\nGive a column of plain numbers.",
         )
     try:
         if kind is Kind.STAMP:

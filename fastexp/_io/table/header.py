@@ -20,12 +20,31 @@ from fastexp._io.table.text import Line, shown
 
 _COMMENT_MARK = re.compile(r"\s*(#+|%+|//|!)\s*")
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]{0,30}[)\]](?!\S)| / \S+)?')
+_CHANNEL_WIDTH = re.compile(
+    r"[:=]\s*(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?([fpnuµμm]?s) ?(?:/|per) ?(?:ch|chan|channel|bin)\b", re.A
+)
 
 
 class Header(NamedTuple):
     names: list[str]  # "" where a column has none
     units: list[str]
     lines: tuple[int, ...] = ()
+
+
+class Calibration(NamedTuple):
+    step: float
+    units: str
+    line: int
+
+
+def find_calibration(above: Sequence[Line]) -> Calibration | None:
+    """The width of a channel, where exactly one is stated, as in "Time calibration: 2.7E-02ns/ch"."""
+    stated = [
+        Calibration(float(found[1].replace(",", ".")), found[2], line.number)
+        for line in above
+        if (found := _CHANNEL_WIDTH.search(line.text[:200]))
+    ]
+    return stated[0] if len(stated) == 1 and 0 < stated[0].step < float("inf") else None
 
 
 def named(names: Sequence[str], lines: tuple[int, ...] = ()) -> Header:
@@ -66,6 +85,10 @@ def find_header(
                 return Header(
                     top, [unbracketed(unit).strip("-") or split_unit(name)[1] for name, unit in pairs], used
                 )
+        if not names[0]:  # A logger's names are followed by rows that say nothing of its clock.
+            for line, top in zip(lines[-3:-1], upper, strict=True):
+                if top and len(top) == len(names) and all(top) and names_x(top[0]):
+                    return named(top, tuple(each.number for each in lines[-3:] if each.number >= line.number))
         if count_values(kinds_of(names)):
             notes.append(f"line {lines[-1].number}, {shown(lines[-1].text)}, was read as the columns' names")
         return named(names, (lines[-1].number,))
@@ -100,8 +123,9 @@ def _names(line: Line, rows: Sequence[Sequence[str]], separator: str, width: int
             return cells[1:]
         if " " in rows[0][0] and kind_of(rows[0][0]) is Kind.STAMP:
             return [" ".join(cells[:2]), *cells[2:]]
-    if len(cells) == width - 1 > 1 and all(row[0] == str(place) for place, row in enumerate(rows, 1)):
-        return ["", *cells]  # R gives its column of row numbers no name.
+    counted = enumerate(rows, int(rows[0][0] != "0"))
+    if len(cells) == width - 1 > 1 and all(row[0] == str(place) for place, row in counted):
+        return ["", *cells]  # R and pandas give their column of row numbers no name.
     if separator != SPACES and not mark and len(cells) >= max(filled_width(rows[0]), 2) and any(cells[1:]):
         return cells + [""] * (width - len(cells))
     return None

@@ -61,6 +61,8 @@ def _first_row_is_names(
     if len(top) < 4 or not (rises(top[1:]) or rises(-top[1:])):
         return False
     far = top[1:].min() / 10 > np.abs(loose_numbers(rows[1])[1:]).max(initial=0)
+    if len(top) > 8 and is_even(side[1:]) and not is_even(side):
+        return True
     return bool(side[1] < 0 or (is_even(top[1:]) and (side[1] == 0 or (far and not is_even(side)))))
 
 

@@ -57,9 +57,19 @@ def _beside_counter(
     if len(others) > 1:
         second = others[0]
         certain = [column for column in declared if column is second or _is_sorted(column.values)]
-        if certain or is_regular(second.values):
-            return certain[0] if certain else second
-        if _is_sorted(second.values) or (second.name and names_row_number(counter.name)):
+        if certain:
+            return certain[0]
+        # A growing curve is spaced like a logarithmic x, and then its neighbours grow too.
+        if _runs_like_x(second) or (
+            is_regular(second.values) and rises(second.values) and not rises(others[-1].values)
+        ):
+            notes.append(f"give --x {counter.number} if {counter} is x, and does not just count the rows")
+            return second
+        if (
+            _is_sorted(second.values)
+            or is_even(second.values)
+            or (second.name and names_row_number(counter.name))
+        ):
             raise _two_ways(counter, second)
     notes.append(f"{counter} counts the rows, so rates are per row; give --step for the size of a step")
     return counter
@@ -130,6 +140,8 @@ def find_curves(columns: Sequence[Column], x: Column | None, notes: list[str]) -
             "; ".join(["it has no column to fit" + (f" beside x, which is {x}" if x else ""), *reasons])
             + ".\nChoose the columns with --x and --dataset, or give x with --step."
         )
+    if x:
+        _refuse_stacked(left_out.get(Kind.TEXT.value, []), x, curves[0])
     notes += reasons
     if errors := [column for column in curves[1:] if names_errors(column.name)]:
         notes.append(f"fitted {listed(errors)} as curves too; give --sigma for standard deviations")
@@ -140,6 +152,19 @@ def find_curves(columns: Sequence[Column], x: Column | None, notes: list[str]) -
     if not x and len(curves) > 1 and rises(curves[0].values):
         notes.append(f"fitted {curves[0]} as a curve; if it is an x, choose the others with --dataset")
     return curves
+
+
+def _refuse_stacked(texts: Sequence[Column], x: Column, curve: Column) -> None:
+    """In a long table, x repeats once for each name in a column of text."""
+    if not texts or len(np.unique(x.values)) > len(x.values) / 1.5:
+        return
+    for column in texts:
+        pairs = set(zip(column.labels, x.values.tolist(), strict=True))
+        if len(pairs) == len(x.values) >= 3 * len(set(column.labels)):
+            raise InputError(
+                f"x repeats for each name in {column}, so {curve} may hold several curves.\n"
+                f"Give each curve a column of its own, or fit them as one with --dataset {curve.number}."
+            )
 
 
 def _why_no_curve(column: Column, x: Column | None, is_first: bool) -> str:

@@ -74,12 +74,27 @@ def find_separator(sample: Sequence[str]) -> str:
     votes = dict.fromkeys(SEPARATORS, 0.0)
     for text in sample:
         readings = {each: split(text, each)[:CELLS_JUDGED] for each in SEPARATORS if each in text + SPACES}
+        if _spaces_cut_cells(text, readings[SPACES]):
+            del readings[SPACES]
         best = min(readings, key=lambda each: _unread_share(readings[each], each))
         votes[best] += weight(kinds_of(readings[best]))
     separator = max(votes, key=lambda each: votes[each])
     if (separator == "\t" and _tabs_only_align(sample)) or (separator == "," and _commas_are_decimal(sample)):
         return SPACES
     return separator
+
+
+def _spaces_cut_cells(text: str, words: Sequence[str]) -> bool:
+    """Whether the spaces lie inside text cells, such as "Well 1" or a date in words."""
+    texts = [word for word in words if kind_of(word) is Kind.TEXT]
+    if texts and "\t" in text.strip():
+        return True
+    return any(
+        each in word and is_number(word.rpartition(each)[2])
+        for word in texts
+        for each in ";|,"
+        if each in text
+    )
 
 
 def _unread_share(cells: Sequence[str], separator: str) -> float:

@@ -1,7 +1,7 @@
 """Dates and times of day, as seconds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -19,10 +19,30 @@ DATE = (
     rf"|\d\d?[-/.]\d\d?[-/.]{_YEAR}|\d\d?\.?[- /]?{_MONTH}[- /]?{_YEAR}|{_MONTH}[- /]\d\d?,?[- /]{_YEAR}"
 )
 _CLOCK = (
-    r"(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d|60))?(?:[.,](?P<fraction>\d{1,12}))?"
+    r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d|60))?(?:[.,](?P<fraction>\d{1,12}))?"
     r"(?:\s?(?P<half>[ap])\.?m\.?)?(?: ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?"
 )
 _STAMP = re.compile(rf"(?=\w)(?:(?P<date>{DATE})(?:$|[T_]|,? +))?(?:{_CLOCK})?", re.I)
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? +"
+_PACKED_DATE = r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_PACKED_CLOCK = r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)?"
+PACKED = re.compile(rf"{_PACKED_DATE}(?:{_PACKED_CLOCK})?")  # a stamp that also reads as a number
+# Rarer forms, each with the way to write it as _STAMP expects.
+_RESPELLINGS: list[tuple[re.Pattern[str], Callable[[re.Match[str]], str]]] = [
+    (re.compile(pattern, re.I), respell)
+    for pattern, respell in (
+        (
+            rf"{_WEEKDAY}({_MONTH}) +(\d\d?) (\d\S+(?: UTC)?) (\d{{4}})",
+            lambda m: f"{m[1]} {m[2]} {m[4]} {m[3]}",
+        ),
+        (rf"{_WEEKDAY}(.+)", lambda m: m[1]),
+        (rf"{_PACKED_DATE}[-T_ ]{_PACKED_CLOCK}(\.\d+)?(Z?)", lambda m: unpacked(m) + (m[7] or "") + m[8]),
+        (r"(?:19|20)\d\d-(?:0[1-9]|1[0-2])", lambda m: f"{m[0]}-01"),
+        (r"(\d{1,4}) days?,? (\d\d?)(:.+)", lambda m: f"{24 * int(m[1]) + int(m[2])}{m[3]}"),
+        (r"(.*\d:\d\d:\d\d):(\d{3})", lambda m: f"{m[1]}.{m[2]}"),
+    )
+]
+_LONGEST = 80
 _DAY = 86400
 
 
@@ -31,22 +51,37 @@ class Stamps(NamedTuple):
     note: str
 
 
+def unpacked(stamp: re.Match[str]) -> str:
+    clock = f" {stamp[4]}:{stamp[5]}:{stamp[6] or '00'}" if stamp[4] else ""
+    return f"{stamp[1]}-{stamp[2]}-{stamp[3]}{clock}"
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if (stamp := _STAMP.fullmatch(cell)) or len(cell) > _LONGEST:
+        return stamp
+    for pattern, respell in _RESPELLINGS:
+        if found := pattern.fullmatch(cell):
+            return _STAMP.fullmatch(respell(found))
+    return None
+
+
 def is_stamp(cell: str) -> bool:
-    return bool(_STAMP.fullmatch(cell))
+    return bool(_match(cell))
 
 
 def is_date(cell: str) -> bool:
-    return ":" not in cell and is_stamp(cell)
+    stamp = _match(cell)
+    return bool(stamp and not stamp["hours"])
 
 
 def is_clock(cell: str) -> bool:
-    stamp = _STAMP.fullmatch(cell)
+    stamp = _match(cell)
     return bool(stamp and not stamp["date"])
 
 
 def parse_stamps(cells: Sequence[str], header: str) -> Stamps:
     """Seconds since the earliest of the cells, which all pass `is_stamp`."""
-    stamps = [stamp for stamp in map(_STAMP.fullmatch, cells) if stamp]
+    stamps = [stamp for stamp in map(_match, cells) if stamp]
     for part, what in (("date", "a date"), ("zone", "a time zone")):
         odd = next((stamp for stamp in stamps if bool(stamp[part]) != bool(stamps[0][part])), None)
         if odd:

@@ -1,8 +1,10 @@
 """From a file to numbered lines of text, within the size limits."""
 
 import codecs
+import gzip
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,7 +50,10 @@ def read_bytes(path: Path) -> bytes:
     try:
         check_size(path.stat().st_size, MAX_BYTES, "bytes")
         with path.open("rb") as stream:
-            raw = stream.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.
+            source = gzip.GzipFile(fileobj=stream) if stream.peek(2).startswith(b"\x1f\x8b") else stream
+            raw = source.read(MAX_BYTES + 1)  # Its size on disk does not bound what gzip unpacks.
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"it is truncated or damaged ({error}). Copy it again.") from error
     except FileNotFoundError as error:
         raise MissingFileError("there is no such file. Check the path.") from error
     except OSError as error:
