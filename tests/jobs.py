@@ -46,8 +46,8 @@ def run(*arguments, status=0, launcher=(), **keywords):
 
 
 @contextmanager
-def started(*arguments, **keywords):
-    command = [*FASTEXP, *map(str, arguments)]
+def started(*arguments, launcher=(), **keywords):
+    command = [*launcher, *FASTEXP, *map(str, arguments)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8", **keywords) as process:
         try:
             yield process

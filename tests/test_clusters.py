@@ -19,10 +19,12 @@ from same_fit import assert_same_bits
 import fastexp
 from fastexp._batch import clusters
 
-Y, _ = pulses((24, 30))
+Y, IRF = pulses((24, 30))
 OPTIONS = {"window": "peak", "binning": 1, "mask": np.arange(30) % 7 > 0}
 FLAGS = ("--window", "peak", "--binning", 1, "--mask", "mask.npy", "--part-size", "8kB")
 ON_LOOPBACK = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+TWO_RANKS = [shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec", "-launcher", "fork"]
+TWO_RANKS += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1", "-iface", "lo", "-n", "2"]
 
 
 @pytest.fixture(scope="module")
@@ -55,17 +57,19 @@ def source(tmp_path, monkeypatch):
 
 
 def run_on_two_ranks(*arguments, status=0):
-    mpiexec = [shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec", "-launcher", "fork"]
-    mpiexec += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1", "-iface", "lo", "-n", "2"]
-    return run("fit", *arguments, "--mpi", status=status, launcher=mpiexec, env=os.environ | ON_LOOPBACK)
+    return run("fit", *arguments, "--mpi", status=status, launcher=TWO_RANKS, env=os.environ | ON_LOOPBACK)
+
+
+def run_shards_at_once(count, *arguments):
+    with ExitStack() as stack:
+        commands = [("fit", *arguments, "--shard", f"{index}/{count}") for index in range(count)]
+        for shard in [stack.enter_context(started(*command)) for command in commands]:
+            assert shard.wait(300) == 0, shard.stderr.read()
 
 
 def test_serial_three_shards_dask_and_mpi_give_the_same_bits(expected, client):
     run("fit", "in.h5", "-o", "serial.h5", *FLAGS)
-    with ExitStack() as stack:
-        command = ("fit", "in.h5", "-o", "shards.h5", *FLAGS, "--shard")
-        shards = [stack.enter_context(started(*command, f"{index}/3")) for index in range(3)]
-        assert [shard.wait(300) for shard in shards] == [0, 0, 0]
+    run_shards_at_once(3, "in.h5", "-o", "shards.h5", *FLAGS)
     run("merge", "shards.h5")
     run("fit", "in.h5", "-o", "dask.h5", *FLAGS, "--scheduler", client.scheduler.address)
     assert run_on_two_ranks("in.h5", "-o", "mpi.h5", *FLAGS).stderr.count("Wrote") == 1
@@ -77,12 +81,23 @@ def test_serial_three_shards_dask_and_mpi_give_the_same_bits(expected, client):
             assert not file["rate"].is_virtual
 
 
-def test_shared_rates_are_the_same_on_dask_and_mpi_as_in_memory(client):
-    expected = fastexp.fit(X, Y, window="peak", shared=True)
-    fastexp.fit_file("in.h5", "dask.h5", window="peak", shared=True, part_size="30kB", executor=client)
-    run_on_two_ranks("in.h5", "-o", "mpi.h5", "--window", "peak", "--shared", "--part-size", "20kB")
-    for output in ("dask.h5", "mpi.h5"):
+@pytest.mark.parametrize(
+    ("options", "flags"),
+    [
+        ({"window": "peak", "shared": True, "binning": 2}, "--window peak --shared --binning 2"),
+        ({"irf": IRF, "irf_shift": "fit", "shared": True}, "--irf irf.npy --irf-shift fit --shared"),
+    ],
+)
+def test_the_peak_the_shift_and_shared_rates_are_the_same_on_shards_dask_and_mpi(client, options, flags):
+    expected = fastexp.fit(X, Y, **options)
+    np.save("irf.npy", IRF)
+    fastexp.fit_file("in.h5", "dask.h5", part_size="30kB", executor=client, **options)
+    run_on_two_ranks("in.h5", "-o", "mpi.h5", "--part-size", "20kB", *flags.split())
+    run_shards_at_once(2, "in.h5", "-o", "shards.h5", "--part-size", "5kB", *flags.split())
+    for output in ("dask.h5", "mpi.h5", fastexp.merge("shards.h5")):
         assert_same_bits(fastexp.load(output), expected)
+        assert fastexp.load(output).irf_shift == expected.irf_shift
+    assert expected.ok.all()
 
 
 def test_a_pool_of_processes_gives_the_same_bits(expected):
@@ -134,6 +149,20 @@ def test_a_failing_rank_ends_the_job(bad_part):
     assert not Path("fit.h5").exists()
 
 
+def test_a_killed_rank_ends_the_job_and_a_single_process_resumes_it():
+    y = decays((200, 100))
+    save_stack("in.h5", y)
+    command = ("fit", "in.h5", "-o", "fit.h5", "--part-size", y[0].nbytes)
+    noting_pids = [*TWO_RANKS, "sh", "-c", 'echo $$ > "rank-$PMI_RANK"; exec "$@"', "sh"]
+    with started(*command, "--mpi", launcher=noting_pids, env=os.environ | ON_LOOPBACK) as job:
+        wait_until(lambda: len(parts_of("fit.h5")) >= 3 or job.poll() is not None)
+        os.kill(int(Path("rank-1").read_text()), signal.SIGKILL)
+        assert job.wait(60) != 0
+    assert not Path("fit.h5").exists()
+    assert "Resuming" in run(*command).stderr
+    assert_same_bits(fastexp.load("fit.h5"), fastexp.fit(X, y))
+
+
 @pytest.mark.parametrize(
     ("others", "allowed", "environment", "threads"),
     [
@@ -166,15 +195,19 @@ def test_processes_that_start_at_once_on_a_cold_or_unwritable_cache_all_give_the
     bare = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "HOME": blocked, "XDG_CACHE_HOME": blocked}
     cold = str(tmp_path / "cache")
 
-    def start(name, cache, offset):
-        command = ("fit", "in.h5", "-o", name, "--method", "integral", "--offset", offset)
-        return started(*command, env=bare | {"NUMBA_CACHE_DIR": cache})
-
-    together = [("a.h5", cold, "fit"), ("b.h5", cold, 0), ("c.h5", cold, "fit"), ("d.h5", blocked, "fit")]
-    for jobs in (together, [("e.h5", cold, "fit"), ("f.h5", cold, 0)]):
+    def compile_messages(*caches):
+        """Start a job on each cache at once, check its result, and count its words on compiling."""
         with ExitStack() as stack:
-            for process in [stack.enter_context(start(*job)) for job in jobs]:
-                assert process.wait(400) == 0, process.stderr.read()
-        for name, _, offset in jobs:
-            assert_same_bits(fastexp.load(name), fastexp.fit(X, y, method="integral", offset=offset))
-    assert list(Path(cold).rglob("*.nbc"))
+            jobs = {}
+            for number, cache in enumerate(caches):
+                command = ("fit", "in.h5", "-o", f"{number}.h5", "--method", "integral", "--overwrite")
+                jobs[number] = stack.enter_context(started(*command, env=bare | {"NUMBA_CACHE_DIR": cache}))
+            said = [job.communicate(timeout=400)[1] for job in jobs.values()]
+        for number, job in jobs.items():
+            assert job.returncode == 0, said[number]
+            assert_same_bits(fastexp.load(f"{number}.h5"), fastexp.fit(X, y, method="integral"))
+        return [text.count("Compiling") for text in said]
+
+    *sharing, alone = compile_messages(cold, cold, blocked)
+    assert max(sharing) == alone == 1
+    assert compile_messages(cold) == [0]

@@ -100,6 +100,21 @@ def test_flags_mean_what_the_keywords_mean():
         assert json.loads(file.attrs["options"]).items() >= options.items()
 
 
+def test_a_whole_number_for_the_offset_is_a_value_and_not_a_column():
+    save_table("in.csv", ["left", "right"])
+    call("fit", "in.csv", "-o", "fit.h5", "--offset", 2)
+    assert_same_bits(fastexp.load("fit.h5"), fastexp.fit(X, decays((2,)).astype(float), offset=2))
+
+
+def test_a_plain_fit_imports_no_extra_and_no_other_reader():
+    save_stack("in.h5", decays((3,)))
+    traced = run("fit", "in.h5", "-o", "fit.h5", env=os.environ | {"PYTHONVERBOSE": "1"}).stderr
+    imported = set(re.findall(r"^import '([\w.]+)'", traced, re.MULTILINE))
+    assert {"numba", "fastexp._io.readers.hdf5"} <= imported
+    extras = {"tqdm", "matplotlib", "xarray", "dask", "mpi4py", "hdf5plugin", "tifffile", "nibabel", "zarr"}
+    assert not imported & {*extras, "fastexp._report", "fastexp._io.readers.tiff"}
+
+
 def test_a_few_curves_are_printed_as_a_table_and_no_file_is_left():
     expected = save_table("in.csv", ["left", "right"])
     done = run("fit", "in.csv")

@@ -35,7 +35,7 @@ def test_a_plan_covers_every_curve_once_and_cuts_no_chunk(axes, memory, part_siz
     plan = make_plan(shape, chunks, halo, Load(50, 100, 300), memory, part_size)
     visits = np.zeros(shape, int)
     for part in range(plan.parts):
-        assert plan.blocks_of(part)
+        assert set(map(plan.part_of, plan.blocks_of(part))) == {part}
         for region in map(plan.region, plan.blocks_of(part)):
             visits[region] += 1
             assert all(cut.start % chunk == 0 for cut, chunk in zip(region, chunks, strict=True))
@@ -160,6 +160,7 @@ def test_units_coordinates_and_options_carry_over_to_xarray_and_silx(tmp_path):
         ({"output": None}, "must be a path"),
         ({"input": np.ones(3)}, "fastexp.fit"),
         ({"window": (20, 30)}, "window"),
+        ({"sigma": 0}, "sigma must be above 0"),
         ({"memory": "lots"}, "memory.*512MB"),
         ({"part_size": 0}, "part_size"),
         ({"shard": (3, 3)}, "counts from 0"),

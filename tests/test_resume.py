@@ -137,6 +137,48 @@ def test_a_resumed_job_keeps_what_it_found_from_the_whole_file(reads):
     assert sorted(reads) == [1, 3, 5, 7]
 
 
+def test_a_job_stopped_in_a_pass_over_the_whole_file_loses_only_the_parts_in_flight(reads, monkeypatch):
+    y, options = Y[:8], {"shared": True, "window": (1, None), "threads": 1}
+    save_stack("in.h5", y)
+    fit(**options).unlink()
+    unbroken, block = len(reads), Reader.block
+    reads.clear()
+
+    def fail_in_the_second_pass(*arguments):
+        if len(reads) >= 8 + 5:
+            raise MemoryError
+        return block(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(Reader, "block", fail_in_the_second_pass)
+        fit(**options)
+    sums = parts_of("fit.h5", "sum-*")
+    assert len(sums) >= 8 + 5
+    truncate(sums)
+    assert_same_bits(fastexp.load(fit(**options)), fastexp.fit(X, y, **options))
+    assert len(reads) == unbroken + 1
+    assert names_in(Path()) == ["fit.h5", "in.h5"]
+
+
+def test_shards_share_a_pass_over_the_whole_file(reads, monkeypatch):
+    """Shard 1 is held up after its own parts. Shard 0 uses their sums, and does not wait for it."""
+    block = Reader.block
+
+    def only_odd_parts(self, region, halo):
+        if region[0].start % 2 == 0:
+            raise MemoryError
+        return block(self, region, halo)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(Reader, "block", only_odd_parts)
+        fit(shard=(1, 2), window="peak")
+    reads.clear()
+    fit(shard=(0, 2), window="peak")
+    assert sorted(reads) == sorted(2 * [*range(0, PARTS, 2)])
+    fit(shard=(1, 2), window="peak")
+    assert_same_bits(fastexp.load(fastexp.merge("fit.h5")), fastexp.fit(X, Y, window="peak"))
+
+
 def truncate(paths):
     os.truncate(paths[3], paths[3].stat().st_size // 2)
 

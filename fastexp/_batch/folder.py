@@ -29,7 +29,8 @@ from fastexp._io.result_writer import create_hdf5, uninterrupted
 if sys.platform != "win32":
     import fcntl
 
-_OURS = re.compile(rf"(part-\d+|copy-\w+|job)\.[0-9a-f]{{24}}\.\w+|[0-9a-f]{{16}}\{DRAFT_SUFFIX}|lock")
+_OURS = re.compile(rf"((part|copy|sum)-[\w-]+|job)\.[0-9a-f]{{24}}\.\w+|[0-9a-f]{{16}}\{DRAFT_SUFFIX}|lock")
+_WORK = ("part-*", "copy-*", "sum-*")
 _JOB_BYTE, _TURN_BYTE = 0, 1
 _working_alone: dict[tuple[int, Path], int] = {}  # File locks do not keep the threads of a process apart.
 
@@ -62,13 +63,16 @@ class PartsFolder:
     def copy(self, fingerprint: str, role: str) -> Path:
         return self.path / f"copy-{role}.{fingerprint}.raw"
 
+    def sum(self, fingerprint: str, of_pass: str, part: int) -> Path:
+        return self.path / f"sum-{of_pass}-{part:05d}.{fingerprint}.zz"
+
     def fingerprints(self) -> list[str]:
         """Those of the jobs that have a record here, the one started last first."""
         records = sorted(self._files("job.*"), key=lambda path: -path.stat().st_mtime_ns)
         return [path.name.split(".")[1] for path in records]
 
     def count_stale_parts(self, fingerprint: str) -> int:
-        return sum(fingerprint not in path.name for path in self._files("part-*"))
+        return len([path for path in self._files("part-*") if fingerprint not in path.name])
 
     def save(self, record: Record) -> None:
         job = {name: value for name, value in vars(record).items() if name != "header"}
@@ -111,7 +115,7 @@ class PartsFolder:
     def clear(self) -> None:
         """Remove the folder, but no file that a user has put there."""
         # Records go late, so that a rerun after a kill in here can tell that the job was done.
-        self._remove_with("part-*", "copy-*", f"*{DRAFT_SUFFIX}", "job.*", "lock")
+        self._remove_with(*_WORK, f"*{DRAFT_SUFFIX}", "job.*", "lock")
 
     def _remove_with(self, *patterns: str) -> None:
         for pattern in patterns:
@@ -120,7 +124,7 @@ class PartsFolder:
             self.path.rmdir()
 
     def _holds_work(self) -> bool:
-        if self._files("part-*") or self._files("copy-*"):
+        if any(map(self._files, _WORK)):
             return True
         return any(record and record.header.settled for record in map(self.load, self.fingerprints()))
 

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from operator import length_hint
 from queue import SimpleQueue
 from typing import Any
 
@@ -28,6 +32,7 @@ from fastexp._io.views import shape_of
 from fastexp._version import __version__
 
 Task = Callable[[Block, int], Any]  # takes a block and a number of threads
+Collect = Callable[[int, Any], None]  # takes the number of a part or block, and what a task made of it
 
 
 @dataclass(frozen=True)
@@ -147,8 +152,8 @@ def fit_parts(
 
     writers: dict[int, PartWriter] = {}
     for part in parts if publish else ():
-        blocks = job.plan.blocks_of(part)
-        writers |= dict.fromkeys(blocks, PartWriter(job.folder.part(job.fingerprint, part), len(blocks)))
+        own = job.plan.blocks_of(part)
+        writers |= dict.fromkeys(own, PartWriter(job.folder.part(job.fingerprint, part), len(own)))
 
     def store(block: int, fit: Fit) -> None:
         if publish:
@@ -157,37 +162,39 @@ def fit_parts(
             result.write(job.plan.region(block), fit)
 
     try:
-        _stream(
-            job, reader, parts, lambda data, threads: solve_block(job.problem, data, threads), advance, store
-        )
+        blocks = [block for part in parts for block in job.plan.blocks_of(part)]
+        _stream(job, reader, blocks, partial(solve_block, job.problem), store, advance)
     finally:
         for writer in set(writers.values()):
             writer.discard()
 
 
-def sum_parts(job: Job, reader: Reader, parts: Sequence[int], task: Task, advance: Advance) -> Any:
-    """The sum of a task's results over the blocks of some parts."""
-    return _stream(job, reader, parts, task, advance, lambda _, value: value)
+def sum_parts(
+    job: Job, reader: Reader, parts: Iterable[int], task: Task, collect: Collect, advance: Advance
+) -> None:
+    """Add up a task's results over the blocks of each part, and hand over one part's sum at a time."""
+    plan, lock = job.plan, threading.Lock()
+    unfinished: dict[int, list[Any]] = defaultdict(list)
 
+    def store(block: int, value: Any) -> None:
+        part = plan.part_of(block)
+        with lock:
+            unfinished[part].append(value)
+            if len(unfinished[part]) == len(plan.blocks_of(part)):
+                collect(part, sum(unfinished.pop(part)))
 
-def add(total: Any, value: Any) -> Any:
-    return value if total is None else total + value
+    blocks = (block for part in parts for block in plan.blocks_of(part))
+    _stream(job, reader, list(blocks) if isinstance(parts, Sequence) else blocks, task, store, advance)
 
 
 def _stream(
-    job: Job,
-    reader: Reader,
-    parts: Sequence[int],
-    task: Task,
-    advance: Advance,
-    store: Callable[[int, Any], Any],
-) -> Any:
-    """Read, compute and store every block, and sum what `store` returns.
+    job: Job, reader: Reader, blocks: Iterable[int], task: Task, store: Collect, advance: Advance
+) -> None:
+    """Read, compute and store every block.
 
     Each thread takes a block through all three steps. There is one thread more than may compute at once,
     so that the cores stay busy while it waits for the disk.
     """
-    blocks = [block for part in parts for block in job.plan.blocks_of(part)]
     halo = job.problem.halo
     with_halo = map(
         min, (step + 2 * radius for step, radius in zip(job.plan.block, halo, strict=True)), job.plan.shape
@@ -195,12 +202,12 @@ def _stream(
     in_flight = max(
         min(job.request.memory // (math.prod(with_halo) * reader.load.working), job.threads + 1), 1
     )
-    computing = max(min(in_flight - 1, len(blocks)), 1)
+    computing = max(min(in_flight - 1, length_hint(blocks, job.plan.blocks)), 1)
     shares: SimpleQueue[int] = SimpleQueue()
     for number in range(computing):
         shares.put((job.threads + number) // computing)
 
-    def work(block: int) -> Any:
+    def work(block: int) -> None:
         data = reader.block(job.plan.region(block), halo)
         threads = shares.get()
         try:
@@ -208,18 +215,15 @@ def _stream(
         finally:
             shares.put(threads)
         del data
-        return store(block, value)
+        store(block, value)
 
-    total = None
     pool = ThreadPoolExecutor(in_flight, "fastexp")
     try:
         with completions(pool, work, blocks, 2 * in_flight) as results:
-            for block, value in results:
-                total = add(total, value)
+            for block, _ in results:
                 advance(math.prod(shape_of(job.plan.region(block))))
     except Exception:
         pool.shutdown()
         raise
     finally:
         pool.shutdown(wait=False)  # Ctrl-C must not wait for a block, whose kernels may still be compiling.
-    return total

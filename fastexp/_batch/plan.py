@@ -45,6 +45,9 @@ class Plan:
     def blocks_of(self, part: int) -> range:
         return range(part * self.blocks // self.parts, (part + 1) * self.blocks // self.parts)
 
+    def part_of(self, block: int) -> int:
+        return ((block + 1) * self.parts - 1) // self.blocks
+
     def region(self, block: int) -> Region:
         cuts = []
         for length, step in zip(reversed(self.shape), reversed(self.block), strict=True):

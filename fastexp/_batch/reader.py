@@ -77,7 +77,7 @@ class Reader:
         stored = (*wide[:axis], slice(0, self.samples), *wide[axis:])
         arrays: dict[str, Any] = {}
         for role, source in self.sources.items():
-            if role == "sigma" and len(source.shape) == 1:
+            if role == "sigma" and len(source.shape) <= 1:
                 arrays[role] = read_whole(source)
             elif role in _WITH_SAMPLES:
                 arrays[role] = np.moveaxis(_read_broadcast(source, stored), axis, -1)

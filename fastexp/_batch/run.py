@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import random
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,7 @@ from fastexp._batch.merging import (
     was_published,
     writing_output,
 )
+from fastexp._batch.passes import Pass
 from fastexp._batch.progress import Progress, counted
 from fastexp._batch.reader import Reader
 from fastexp._batch.summary import describe_input
@@ -86,7 +88,9 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
             if job.plan.restaged:
                 run.progress.say(f"The input's chunks span too many curves: using a copy in {folder.path}")
             reader = stack.enter_context(through_copies(job, reader))
-            job = _settled(job, reader, run)
+        job = _settled(_as_recorded(job), reader, run)
+        with claim.turn():
+            job = _as_recorded(job)  # Shards on different CPUs must all use what the first one found.
             shards = run.shard[1] if run.shard else None
             record = Record(make_header(job, reader), job.plan, job.stamps, run.overwrite, shards)
             if job.plan.parts > 1 or run.shard:
@@ -94,22 +98,38 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
         yield job, reader, record
 
 
+def _as_recorded(job: Job) -> Job:
+    earlier = job.folder.load(job.fingerprint)
+    return replace(job, problem=job.problem.with_settled(earlier.header.settled)) if earlier else job
+
+
 def _settled(job: Job, reader: Reader, run: Run) -> Job:
     from fastexp._core.settle import needs_settling, settle
 
     if not needs_settling(job.problem):
         return job
-    if earlier := job.folder.load(job.fingerprint):
-        return replace(job, problem=job.problem.with_settled(earlier.header.settled))
-    passes = itertools.count(1)
+    numbers, order = itertools.count(1), _own_parts_first(job.plan.parts, *run.shard or (0, 1))
 
     def total(task: Task) -> Any:
-        with run.progress.stage(f"Whole input, pass {next(passes)}", math.prod(job.plan.shape)) as advance:
-            return _workers(reader, run).total(job, task, advance)
+        number = next(numbers)
+        sums = Pass(job, number, task)
+        with run.progress.stage(f"Whole input, pass {number}", math.prod(job.plan.shape)) as advance:
+            _workers(reader, run).sum(job, sums.missing(order, advance), task, sums.add, advance)
+        return sums.total
 
     problem = settle(job.problem, total)
     job.check_inputs()
     return replace(job, problem=problem)
+
+
+def _own_parts_first(parts: int, index: int, count: int) -> list[int]:
+    """A shard needs the sums of all parts, and cannot wait for a shard that may still be in the queue.
+
+    So it goes on to the others' parts, in an order of its own, and finds most of them done.
+    """
+    others = [part for part in range(parts) if part % count != index]
+    random.Random(index).shuffle(others)
+    return [*range(index, parts, count), *others]
 
 
 def _fit_whole(job: Job, reader: Reader, record: Record, run: Run, output: Path) -> tuple[int, list[str]]:

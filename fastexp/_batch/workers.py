@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fastexp._batch.job import Job, Task, add, fit_parts, reopened, sum_parts
+from fastexp._batch.job import Collect, Job, Task, fit_parts, reopened, sum_parts
 from fastexp._batch.merging import copy_parts
 from fastexp._batch.pool import completions
 from fastexp._batch.progress import Advance
@@ -28,8 +29,8 @@ class WorkerError(OSError):
 class Threads:
     reader: Reader
 
-    def total(self, job: Job, task: Task, advance: Advance) -> Any:
-        return sum_parts(job, self.reader, range(job.plan.parts), task, advance)
+    def sum(self, job: Job, parts: Iterable[int], task: Task, collect: Collect, advance: Advance) -> None:
+        sum_parts(job, self.reader, parts, task, collect, advance)
 
     def fit(self, job: Job, parts: Sequence[int], result: ResultWriter, advance: Advance) -> None:
         fit_parts(job, self.reader, parts, advance, result, publish=job.plan.parts > 1)
@@ -39,13 +40,11 @@ class Threads:
 class Cluster:
     executor: Executor
 
-    def total(self, job: Job, task: Task, advance: Advance) -> Any:
-        total = None
-        with self._map(partial(sum_part, job, task), range(job.plan.parts)) as results:
+    def sum(self, job: Job, parts: Iterable[int], task: Task, collect: Collect, advance: Advance) -> None:
+        with self._map(partial(sum_part, job, task), parts) as results:
             for part, value in results:
-                total = add(total, value)
+                collect(part, value)
                 advance(job.plan.curves_in([part]))
-        return total
 
     def fit(self, job: Job, parts: Sequence[int], result: ResultWriter, advance: Advance) -> None:
         """Merge each part while the workers fit the next."""
@@ -58,7 +57,7 @@ class Cluster:
                     )
 
     @contextmanager
-    def _map(self, function: Callable[[int], Any], parts: Sequence[int]) -> Iterator[Iterator[Any]]:
+    def _map(self, function: Callable[[int], Any], parts: Iterable[int]) -> Iterator[Iterator[Any]]:
         def blamed(results: Iterator[Any]) -> Iterator[Any]:
             try:
                 yield from results
@@ -78,6 +77,8 @@ class Cluster:
 
 def as_executor(executor: Any) -> Executor:
     if hasattr(executor, "get_executor"):  # A Dask client, whose own futures are of another kind.
+        if not executor.nthreads():
+            logging.getLogger("fastexp").info("The Dask scheduler has no workers yet: waiting for them.")
         return executor.get_executor(pure=False)
     if not callable(getattr(executor, "submit", None)):
         raise InputTypeError(
@@ -93,5 +94,7 @@ def fit_part(job: Job, part: int) -> None:
 
 
 def sum_part(job: Job, task: Task, part: int) -> Any:
+    sums: dict[int, Any] = {}
     with reopened(job) as reader:
-        return sum_parts(job, reader, [part], task, lambda _: None)
+        sum_parts(job, reader, [part], task, sums.__setitem__, lambda _: None)
+    return sums[part]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import signal
@@ -83,6 +84,7 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
     finally:
         if received:
             stop()
+        gc.freeze()  # At exit, collecting Numba's objects would take a tenth of a small job's time.
 
 
 def _complain(message: str, subject: str, status: int) -> int:

@@ -45,16 +45,23 @@ def draft_path(folder: Path) -> Path:
 
 
 @contextmanager
-def publishing(path: Path, overwrite: bool = True, folder: Path | None = None) -> Iterator[Path]:
-    """Give a draft to write, which becomes `path` if the block succeeds and is removed if not."""
+def publishing(
+    path: Path, overwrite: bool = True, folder: Path | None = None, synced: bool = True
+) -> Iterator[Path]:
+    """Give a draft to write, which becomes `path` if the block succeeds and is removed if not.
+
+    A file that is not `synced` can be torn by a power cut, so it needs a checksum.
+    """
     draft = draft_path(folder or path.parent)
     try:
         with blaming(path, draft):
             yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+            if synced:
+                with draft.open("rb+") as file:
+                    os.fsync(file.fileno())
             _rename(draft, path, overwrite)
-            _sync_folder(path.parent)
+            if synced:
+                _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -92,7 +92,7 @@ class ResultWriter:
 
     def __init__(self, file: h5py.File, raw: _ShieldedFile, header: Header, chunks: tuple[int, ...]) -> None:
         self.header = header
-        self._raw = raw
+        self._raw, self._chunks = raw, chunks
         self._lock = threading.Lock()
         self._datasets = {}
         scales = write_header(file, header)
@@ -111,12 +111,23 @@ class ResultWriter:
         self._scalar_origin = header.variables["origin"] == ()
 
     def write(self, region: Region, fit: Fit) -> None:
-        arrays = {name: getattr(fit, name) for name in self._datasets}
+        arrays = {name: np.asarray(getattr(fit, name), DTYPES[name], order="C") for name in self._datasets}
+        corner = [cut.start for cut in region]
+        is_chunk = bool(region) and all(
+            cut.start % step == 0 and cut.stop - cut.start == step
+            for cut, step in zip(region, self._chunks, strict=True)
+        )
         with uninterrupted(), self._lock:
             self._raw.check()
             for name, array in arrays.items():
-                where = () if name == "origin" and self._scalar_origin else (..., *region)
-                self._datasets[name][where] = array
+                dataset = self._datasets[name]
+                if name == "origin" and self._scalar_origin:
+                    dataset[()] = array
+                elif is_chunk:  # Going round HDF5's selections and cache saves half the time.
+                    for leading in np.ndindex(array.shape[: VARIABLES[name]]):
+                        dataset.id.write_direct_chunk((*leading, *corner), array[leading].data)
+                else:
+                    dataset[(..., *region)] = array
             due = self._raw.unsynced > _SYNC_BYTES
             if due:
                 self._raw.unsynced = 0
