@@ -114,7 +114,7 @@ def _cut(problem: Problem, block: Block, region: Region) -> tuple[NDArray[Any], 
     is_binned, core, sigma = any(problem.halo), region, block.sigma
     if is_binned:
         region, core = with_halo(region, problem.halo, block.y.shape[:-1])
-    y = block.y[(*region, window)]
+    y: Any = block.y[(*region, window)]
     if hasattr(y, "filled"):
         y = y.astype(np.promote_types(y.dtype, np.float32)).filled(np.nan)
     if sigma is not None:
@@ -158,7 +158,7 @@ def _as_rows(values: NDArray[Any], order: NDArray[np.intp] | None) -> NDArray[An
 def _own_grids(
     problem: Problem, x: NDArray[Any], y: NDArray[Any], sigma: NDArray[Any] | None
 ) -> tuple[Any, ...]:
-    """Sort each curve by its own x. Samples outside the window, or with no x, become missing ones at the end."""
+    """Sort each curve by its own x. Samples with no x in the window become missing ones at the end."""
     window = problem.options.window
     inside = in_window(x, window) if isinstance(window, tuple) else np.isfinite(x)
     if not (inside.all() and (x[:, 1:] >= x[:, :-1]).all()):

@@ -28,6 +28,6 @@ def exact_sum(rows: NDArray[Any]) -> Exact:
 
 def rounded(totals: Exact) -> Floats:
     largest = 2**1023 * _UNIT
-    return np.array([max(min(total, largest), -largest) / _UNIT for total in totals.flat]).reshape(
-        totals.shape
-    )
+    return np.array(
+        [max(min(total, largest), -largest) / _UNIT for total in totals.ravel().tolist()]
+    ).reshape(totals.shape)

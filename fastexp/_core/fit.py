@@ -45,7 +45,7 @@ def fit(
     covariance: bool = False,
     threads: int | None = None,
 ) -> Fit:
-    """Fit `offset + sum(amplitude * exp(-rate * (x - origin)))` to every curve in `y`, with no starting values.
+    """Fit `offset + sum(amplitude * exp(-rate * (x - origin)))` to each curve, with no starting values.
 
     A bad curve gets a status, and a bad call raises ValueError or TypeError. Rates are per unit of x.
 
@@ -57,7 +57,7 @@ def fit(
         offset: "fit", or a number or a value for each curve at which to hold it.
         method: "refined" for the optimum, or "integral" for Kaufmann's estimate alone.
         noise: "gaussian" for least squares, or "poisson" for the maximum likelihood of counts.
-        sigma: Known standard deviations, 1-D for each sample or broadcast against y. Errors are then absolute.
+        sigma: Known standard deviations, 1-D for each sample or broadcast against y. They set the errors.
         window: (lo, hi), inclusive, with None for an open end; or "peak" of the summed curve onwards.
         origin: The x that amplitudes refer to, or "first". By default 0, unless x is far from it.
         mask: True for the curves to fit.

@@ -42,8 +42,8 @@ class Grid:
             if not inside.size:
                 lo, hi = ("" if end is None else f"{end:g}" for end in window)
                 raise InputError(
-                    f"The window {lo}:{hi} holds no samples: x runs from {ascending[0]:g} to {ascending[-1]:g}. "
-                    "Give it in the units of x."
+                    f"The window {lo}:{hi} holds no samples: "
+                    f"x runs from {ascending[0]:g} to {ascending[-1]:g}. Give it in the units of x."
                 )
             start, stop = int(inside[0]), int(inside[-1]) + 1
         fitted, count = ascending[start:stop], stop - start
@@ -115,13 +115,13 @@ def in_window(x: NDArray[Any], window: Interval) -> NDArray[np.bool_]:
 
 
 def as_positions(x: NDArray[Any]) -> NDArray[Any]:
-    """x as floats, with dates and durations in seconds. Extended precision keeps nanosecond timestamps apart."""
+    """x as floats, with dates and durations in seconds. Extended precision keeps nanoseconds apart."""
     if x.dtype.kind in "Mm":
         if np.datetime_data(x.dtype)[0] in ("Y", "M"):
             x = x.astype(f"{x.dtype.kind}8[s]")
         unit, count = np.datetime_data(x.dtype)
         ticks = np.where(np.isnat(x), np.nan, x.astype(np.int64).astype(np.longdouble))
-        tick, second = np.timedelta64(count, unit), np.timedelta64(1, "s")
+        tick, second = np.array(count, f"m8[{unit}]"), np.timedelta64(1, "s")
         seconds = ticks / (second / tick) if tick < second else ticks * (tick / second)
         return seconds if x.dtype.kind == "M" else seconds.astype(np.float64)
     is_large = x.dtype.kind in "iu" and x.size and max(-int(x.min()), int(x.max())) > 2**53

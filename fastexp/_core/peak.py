@@ -36,7 +36,7 @@ def peak_window(y: Floats) -> tuple[int, int]:
 
 
 def _falls_short(y: Floats, j: int, value: float, share: float) -> bool:
-    """Whether `value` is below a share of what the samples before j predict, by far more than their scatter."""
+    """Whether `value` is below a share of what the samples before j predict, far beyond their scatter."""
     before = y[j - _TREND : j]
     if before.min() <= 0:
         return False

@@ -68,7 +68,7 @@ def prepared_response(x: Floats, irf: Floats, shift: float, period: float | None
 
 
 def unit_decays(rate: Floats, at: Floats, context: Context) -> Floats:
-    """A term of amplitude 1, for rates of the shape `(*curves, 1)`. Without a response, `at` is from the origin."""
+    """A term of amplitude 1, for rates shaped `(*curves, 1)`. With no response, `at` is from the origin."""
     x, irf, period = context.irf_x, context.irf, context.period
     if x is None or irf is None:
         return np.exp(-rate * at) / (-np.expm1(-rate * period) if period else 1)

@@ -137,7 +137,7 @@ class Fit:
 
     def __getitem__(self, index: Any) -> Fit:
         index = index if isinstance(index, tuple) else (index,)
-        picked = {}
+        picked: dict[str, Any] = {}
         for name, leading in LEADING_AXES.items():
             value = getattr(self, name)
             if value is None or (name == "origin" and np.ndim(value) == 0):
@@ -156,7 +156,8 @@ class Fit:
                 f"Fit({Status(int(self.status)).name}, "
                 f"lifetime=[{_with_errors(self.lifetime[used], self.lifetime_err[used])}]{units}, "
                 f"amplitude=[{_with_errors(self.amplitude[used], self.amplitude_err[used])}], "
-                f"offset={_with_errors([self.offset], [self.offset_err])}, chi2={self.chi2:.4g}, dof={self.dof})"
+                f"offset={_with_errors([self.offset], [self.offset_err])}, "
+                f"chi2={self.chi2:.4g}, dof={self.dof})"
             )
         text = f"Fit(shape={self.status.shape}, terms={len(self.rate)}"
         ok = self.ok

@@ -15,6 +15,8 @@ from fastexp._status import Status
 # By how many variances a term must lower chi2. Pure noise passes about once in a hundred curves,
 # and has fewer ways to do so where the term must be a positive decay.
 _SIGNIFICANT = {"signed": 11.0, "nonnegative": 7.0}
+# Ranges of rates, in units of 1 / span, from which to start. The upper end triples with each further term.
+_SPREADS = ((1.0, 1.0), (3.0, 5.0))
 
 
 class Search:
@@ -23,6 +25,7 @@ class Search:
     def __init__(self, problem: Problem, batch: Batch, results: Results | None = None) -> None:
         """`results` takes the fits that have its number of terms."""
         self._problem, self._batch = problem, batch
+        self._only_noise = np.zeros(len(batch.y), bool)
         self._rungs = {} if results is None else {results.terms: Stages(problem, batch, results)}
 
     def solve(self, terms: int, rows: Rows) -> Stages:
@@ -65,14 +68,31 @@ class Search:
             rung.starts[rows] = np.insert(lower.points[rows], [terms, 2 * terms - 1], 0, axis=1)
         rung.sweeping(seeder(), rows, scans=True, extras=chi2_without)
         rung.sweeping(refiner(), rows)
+        rows = rung.needing(RESTART, rows)
         if terms > 1:
             chi2_without = lower.results.chi2
+            rows = self._spread_out(rung, rows)
 
-        rows = rung.needing(RESTART, rows)
         results = rung.results
         needed = _SIGNIFICANT["nonnegative" if self._problem.options.keeps_nonnegative else "signed"]
         weak = chi2_without[rows] - results.chi2[rows] < needed * rung.variances[rows]
         results.status[rows[weak]] = Status.UNRESOLVED
+        if terms == 1:
+            self._only_noise[rows[weak]] = True
+
+    def _spread_out(self, rung: Stages, rows: Rows) -> Rows:
+        """Start from evenly spread rates, since adding a term cannot undo a bad fit with fewer.
+
+        Returns the curves that are still in doubt.
+        """
+        free = rung.terms - len(self._problem.held_rates)
+        for slowest, fastest in _SPREADS[: free - 1]:
+            hopeful = rows[~self._only_noise[rows]]
+            rung.starts[hopeful, -free:] = np.geomspace(slowest, fastest * 3.0 ** (free - 1), free)
+            self._find_amplitudes(rung, hopeful)
+            rung.sweeping(refiner(), hopeful)
+            rows = rung.needing(RESTART, rows)
+        return rows
 
     def choose_terms(self, rows: Rows, results: Results) -> NDArray[np.uint8]:
         """Fill `results` with each curve's usable fit of lowest BIC. Returns the numbers of terms.

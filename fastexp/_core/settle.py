@@ -19,7 +19,7 @@ def _shares(problem: Problem) -> bool:
 
 
 def settle(problem: Problem, total: Total) -> Problem:
-    """`total(task)` must add up `task(block, threads)` over all blocks. The sums are exact, so any split will do."""
+    """`total(task)` adds up `task(block, threads)` over all blocks. The sums are exact: any split will do."""
     summed = None if problem.x is None else Summed.of(problem, total)
     if summed is not None and problem.options.window == "peak":
         problem = problem.with_settled({"window": [float(summed.x[end]) for end in peak_window(summed.y)]})

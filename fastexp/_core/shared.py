@@ -154,7 +154,7 @@ class _JointFit:
             if gain <= enough or reach < 1e-12:
                 return trial, self._clipped(rates + step) if reach < 0.1 else rates, True
             if share < 1e-3:
-                return trial, rates, gain < 1e-2 * variance or reach < 1e-8
+                return trial, rates, bool(gain < 1e-2 * variance or reach < 1e-8)
             new = self._try(self._clipped(rates + share * min(1, 0.6 / reach) * step))
             if not new.chi2 <= trial.chi2 * (1 + 1e-13):
                 share *= 0.3

@@ -11,6 +11,7 @@ from fastexp._core.result import Fit
 from fastexp._core.search import Search
 from fastexp._core.stages import Results, Stages
 from fastexp._kernels.estimate import RESULT
+from fastexp._kernels.state import SHIFT
 from fastexp._status import Status
 
 
@@ -29,7 +30,7 @@ def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
         used_terms[batch.place] = (part.status < Status.COMPLEX_ROOTS.value) * count
         if grid is None:
             origin.reshape(-1)[batch.place] = batch.origin
-        return batch.frames[:, 1].any() and _lost_amplitudes(part)
+        return bool(batch.frames[:, SHIFT].any()) and _lost_amplitudes(part)
 
     if any(map_batches(solve, problem, block, threads)):
         warnings.warn("Some amplitudes are out of range at the origin. Set origin='first'.", stacklevel=3)

@@ -152,7 +152,7 @@ class Stages:
         return rows[self.needs[rows] == stage]
 
     def sweeping(self, routine: Routine, rows: Rows, **settings: Any) -> None:
-        """Run a routine that sweeps. Curves with gaps go apart, so that no curve depends on its neighbours."""
+        """Run a routine that sweeps. Curves with gaps go apart, so that none depends on its neighbours."""
         if not rows.size:
             return
         self._job.set(**settings)

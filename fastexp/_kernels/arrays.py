@@ -44,7 +44,7 @@ def transposer(dtype: str) -> Callable[..., None]:
 @routine
 def exact_adder() -> Callable[..., None]:
     def add(values: Array, totals: Array) -> None:
-        """Add each column of float64 to its row of LIMBS integers, in units of 2**-1074. Only finite ones count.
+        """Add each column's finite float64 to its row of LIMBS integers, in units of 2**-1074.
 
         Nothing is rounded, so the order of addition cannot matter. Up to 2**30 rows are safe.
         """

@@ -82,7 +82,7 @@ def _balance(square: Matrix, size: int) -> None:
 
 @kernel
 def _qr_step(square: Matrix, last: int, active: Mask) -> None:
-    """One step with Wilkinson's shift on a Hessenberg matrix up to row `last`. Other lanes stay as they are."""
+    """In the active lanes, one step with Wilkinson's shift on a Hessenberg matrix up to row `last`."""
     corner = square[last, last]
     _, nearer, real = _eigenvalues_2x2(
         square[last - 1, last - 1], square[last - 1, last], square[last, last - 1], corner

@@ -53,12 +53,14 @@ def _rounding(job: Job, work: Work) -> tuple[Lanes, Lanes]:
 def advance(job: Job, work: Work) -> None:
     """Judge the sweep at `work.trial`. Then finish, step on, or step back."""
     terms, busy, first = job.terms, work.busy, ~(work.objective < inf)
-    size, value, corrected = 2 * terms + 1, work.value, splat(0.0)
+    size, corrected, doubt = 2 * terms + 1, splat(0.0), splat(0.0)
     if not job.poisson:
-        corrected = project(job, work)
-        value -= corrected
-    value = maximum(value, 0.0)
+        corrected, doubt = project(job, work)
+    value = maximum(work.value - corrected, 0.0) + doubt
     rounding, energy = _rounding(job, work)
+    # Amplitudes that were far off leave too few digits. Those rates are swept again with the new ones.
+    again = busy & (doubt > 1e-3 * value + rounding) & (doubt < inf) & (work.sweeps < _MOST_SWEEPS)
+    busy &= ~again
     slack = rounding + 2.0 * sqrt(value) * sqrt(rounding) + 1e-14 * value
     if job.poisson:
         slack += 1e-14 * energy
@@ -69,7 +71,7 @@ def advance(job: Job, work: Work) -> None:
     radius = where(poor, maximum(0.5 * work.reach * work.share, 0.01), minimum(2.0 * work.radius, 1.0))
     work.radius = where(accepted, radius, work.radius)
 
-    # Newton's extra terms hold only near the linear optimum, and belong with the observed weights.
+    # Newton's extra terms mislead far from the optimum, and belong with the observed weights.
     newton = ~work.expected_weights if job.poisson else corrected < 0.25 * value
     confine(job, work, work.radius)
     while True:
@@ -113,14 +115,14 @@ def advance(job: Job, work: Work) -> None:
         accepted, where(finished & small, maximum(value - gain, 0.0), value), work.objective
     )
     work.gain, work.reach = where(accepted, gain, work.gain), where(accepted, reach, work.reach)
-    work.share = where(accepted, 1.0, work.share * _BACKTRACK)
+    work.share = where(accepted, 1.0, where(again, work.share, work.share * _BACKTRACK))
     work.sweeps += 1.0
-    work.busy = busy & ~finished
+    work.busy &= ~finished
     _step_back(job, work, busy & ~accepted, first, slack)
     for p in range(size):
         trial = minimum(maximum(work.point[p] + work.share * work.step[p], work.lower[p]), work.upper[p])
         work.point[p] = where(finished & small, trial, work.point[p])
-        work.trial[p] = trial
+        work.trial[p] = where(again, work.trial[p], trial)
 
 
 @kernel

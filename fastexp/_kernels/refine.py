@@ -34,6 +34,8 @@ from fastexp._kernels.verdict import (
 
 # Of two optima whose chi2 differ by less than this, the usable one is kept.
 _TIE = 1e-2
+# Where correlation inflates a variance by this over the number of samples, the covariance is rounding error.
+_MOST_INFLATION = 1e15
 
 
 @routine
@@ -96,6 +98,8 @@ def _find_covariance(job: Job, work: Work) -> None:
         singular |= free & ~positive
         eliminate(factors, size, k, free & positive)
     propagate(factors, work.jacobian, size, work.covariance)
+    for p in range(terms + 1 if job.shared else size):
+        singular |= work.covariance[p, p] * information[p, p] > _MOST_INFLATION / (job.samples + 30)
     work.singular = singular
 
 

@@ -67,7 +67,7 @@ def _take_start(job: Job, work: Work) -> None:
 
 @kernel
 def _try_rates(job: Job, work: Work) -> Lanes:
-    """Put the most promising point in `work.point`. The other rates may move too, to make room for the term."""
+    """Put the most promising point in `work.point`. The other rates may move to make room for the term."""
     last = 2 * job.terms
     rate = highest = work.trial[last]
     if job.scans:

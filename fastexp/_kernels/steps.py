@@ -102,14 +102,19 @@ def bounded_step(work: Work, hessian: Matrix, downhill: Vectors, size: int) -> L
 
 
 @kernel
-def project(job: Job, work: Work) -> Lanes:
-    """Move the offset and the amplitudes of a least-squares trial to their optimum. Returns the gain."""
-    linear, sums, move = job.terms + 1, work.sums, work.move
+def project(job: Job, work: Work) -> tuple[Lanes, Lanes]:
+    """Move the offset and amplitudes of a least-squares trial to their optimum: the gain, and its error."""
+    terms, linear, sums, move = job.terms, job.terms + 1, work.sums, work.move
     for p in range(linear):
         work.below[p], work.above[p] = work.lower[p] - work.trial[p], work.upper[p] - work.trial[p]
     gain = bounded_step(work, sums, work.gradient, linear)
+    moved = splat(0.0)
     for q in range(linear):
         work.trial[q] += move[q]
+        moved += move[q] * sums[q, q] * move[q]
         for p in range(2 * linear - 1):
             work.gradient[p] -= sums[max(p, q), min(p, q)] * move[q]
-    return gain
+        for k in range(1, linear):
+            overlap = sums[terms + max(k, q), terms + min(k, q)] if q else work.bend[terms + k - 1]
+            work.bend[k - 1] -= overlap * move[q]
+    return gain, LEAST_PIVOT * moved

@@ -1,7 +1,8 @@
 """One pass over the samples at `work.trial`: all that the solver ever learns about a curve.
 
 With residuals r, weights w and the basis φ = (1, e_k, d_k), a sweep sets
-    value = the objective      gradient = Σ w r φ      sums = Σ w φ φᵀ      bend_k = Σ w r t d_k
+    value = the objective      gradient = Σ w r φ      sums = Σ w φ φᵀ
+    bend_k = Σ w r t d_k       bend_{N+k} = Σ w t d_k (least squares only)
 """
 
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def general_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Calla
         )
         ahead, ahead_step = work.ahead, WIDTH * job.y.itemsize
         state, basis, linear = matrix(STATE_ROWS, terms), vectors(size), vectors(size)
-        sums, gradient, bend = matrix(size, size), vectors(size), vectors(terms)
+        sums, gradient, bend = matrix(size, size), vectors(size), vectors(size)
         value, lowest, basis[0] = splat(0.0), splat(inf), 1.0
         least_model, expected = work.least_model, work.expected_weights
         least_weight = _LEAST_WEIGHT / work.highest
@@ -76,6 +77,8 @@ def general_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Calla
             value += misfit
             for k in range(terms):
                 bend[k] += (pull * t) * basis[1 + terms + k]
+                if not poisson:
+                    bend[terms + k] += (weight * t) * basis[1 + terms + k]
             for p in range(size):
                 gradient[p] += pull * basis[p]
                 for q in range(size):
@@ -83,12 +86,10 @@ def general_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Calla
                         sums[p, q] += (weight * basis[q]) * basis[p]
 
         for p in range(size):
-            work.gradient[p] = gradient[p]
+            work.gradient[p], work.bend[p] = gradient[p], bend[p]
             for q in range(size):
                 if q <= p:
                     work.sums[p, q] = sums[p, q]
-        for k in range(terms):
-            work.bend[k] = bend[k]
         work.value, work.lowest_model = where(lowest < 0.0, inf, 2.0 * value) if poisson else value, lowest
 
     return sweep
@@ -150,6 +151,7 @@ def plain_sweep(terms: int) -> Callable[..., None]:
                         first[b] += 2.0 * half * power[b]
                         plain[b] += power[b]
                         power[b] *= ratio[a] * ratio[b]
+            work.bend[terms + a - 1] = step * step * second[0]
             for b in range(columns):
                 work.sums[a, b], work.sums[terms + a, b] = plain[b], step * first[b]
                 if b:

@@ -45,7 +45,7 @@ def noise_variance(job: Job, work: Work, chi2: Lanes) -> Lanes:
 
 @kernel
 def judge_terms(job: Job, work: Work, variance: Lanes) -> tuple[Mask, Mask]:
-    """Whether the errors leave each fitted rate distinct from 0 and from the others, and whether clearly so."""
+    """Whether the errors leave each fitted rate distinct from 0 and the others, and whether clearly so."""
     terms, point, covariance = job.terms, work.point, work.covariance
     resolved, clear = ~work.singular, splat(True)
     offset_is_free = (point[0] > work.lower[0]) & job.fit_offset

@@ -23,8 +23,8 @@ class Memory:
     """Zeroed bytes that start on a cache line."""
 
     def __init__(self, size: int) -> None:
-        self._bytes: Any = np.zeros(size + _CACHE_LINE, np.uint8)
-        start = ctypes.addressof(ctypes.c_char.from_buffer(self._bytes))
+        self._bytes = np.zeros(size + _CACHE_LINE, np.uint8)
+        start = _start_of(self._bytes)
         self.address = start + -start % _CACHE_LINE
 
 
@@ -44,7 +44,7 @@ class Struct(Memory):
         # The largest first, so that vectors stay aligned.
         for name, field in sorted(fields.items(), key=lambda item: -(item[1].size & -item[1].size)):
             layout[name] = offset, field
-            c_type = _C_TYPES.get(field.kind, ctypes.c_int64)
+            c_type: Any = _C_TYPES.get(field.kind, ctypes.c_int64)
             if field.inline and isinstance(field.kind, types.CPointer):
                 c_type = _C_TYPES.get(field.kind.dtype, ctypes.c_int64)
             count = field.size // 8
@@ -72,10 +72,17 @@ class Struct(Memory):
             setattr(members, name, value)
 
 
+def _start_of(array: Any) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # three times as fast, where it works
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 def _address_of(value: Any) -> int:
     if value is None:
         return 0
-    return value.ctypes.data if isinstance(value, np.ndarray) else value.address
+    return _start_of(value) if isinstance(value, np.ndarray) else value.address
 
 
 def _field_of(hint: Any) -> Field:
