@@ -95,6 +95,15 @@ def test_a_response_recorded_as_an_image_is_summed_on_the_same_bins(tmp_path):
         companion(tmp_path / "slow.nc", response, "irf")
 
 
+def test_a_mask_that_is_mirrored_against_its_image_is_refused(tmp_path):
+    path, _ = LAYOUTS["nifti"](tmp_path)
+    for name, width in [("same.nii", 2), ("mirrored.nii", -2)]:
+        nibabel.Nifti1Image(MASK.astype("u1"), np.diag([width, 3.0, 4, 1])).to_filename(tmp_path / name)
+    np.testing.assert_array_equal(companion(path, tmp_path / "same.nii", "mask")[0][..., 0], MASK)
+    with pytest.raises(InputError, match="different orientations"):
+        companion(path, tmp_path / "mirrored.nii", "mask")
+
+
 def test_a_response_in_a_table_must_have_the_same_x(tmp_path):
     for name, x in [("a", X), ("same", X), ("slow", 2 * X)]:
         np.savetxt(tmp_path / name, np.c_[x, STACK[0, 0]], delimiter=",", header="t (ns),counts")

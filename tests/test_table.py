@@ -47,6 +47,8 @@ def file(tmp_path):
         ("# width = 0.5 ns per bin\ny\n" + rows("{y}"), "y", "calibration on line 1"),
         ("Time calibration: 3 ns/ch\n\n" + rows("{i} {x} {y}"), "column 3", "x is column 2"),
         (gzip.compress(("t,y\n" + rows("{x},{y}")).encode(), mtime=0), "y", ""),
+        ("t,y\n-,-\n" + rows("{x},{y}"), "y", ""),
+        ("# Source: bench\n" + rows("{x}\t{y}"), "column 2", ""),
         ("0,1\n" + rows("{x:.1f},{y}"), "1", "columns' names"),
         (",530\n" + rows("{x},{y}"), "530", "columns' names"),
         ("# t y\n" + rows("{x},{y}"), "y", ""),

@@ -120,9 +120,12 @@ def default_axis(subject: Subject, axis: int | None) -> int:
 
 
 def stepped(subject: Subject, axis: int | None, step: float) -> Coordinate:
+    how = f"0, {step:g} and so on"
+    if axis is None and not subject.likely_axes and len(subject.long_axes) > 1:
+        how += " (the file marks no axis; give --axis if it is not the last)"
     axis = default_axis(subject, axis)
     check_samples(subject.shape[axis], str(subject))
-    return Coordinate(axis, "", np.arange(subject.shape[axis]) * float(step), how=f"0, {step:g} and so on")
+    return Coordinate(axis, "", np.arange(subject.shape[axis]) * float(step), how=how)
 
 
 def check_step(step: float) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastexp._errors import InputError
 from fastexp._io.array_source import ArraySource
@@ -18,6 +19,11 @@ def fitted_to(named: Named, curves: Curves, role: str) -> Source:
     source, samples = named.layout.source, curves.y.shape[curves.axis]
     if role == "irf":
         return _response(named, curves.axes[curves.axis], samples)
+    if named.layout.is_oriented and _is_mirrored_or_turned(named.layout.affine, curves.affine):
+        raise InputError(
+            f"The {role} ({named.name}) and {curves.path} store their voxels in different orientations.\n"
+            f"Resample the {role} onto the image, as with nibabel.processing.resample_from_to."
+        )
     axes = [k for k in range(len(curves.axes)) if role == "sigma" or k != curves.axis]
     target = tuple(curves.y.shape[k] for k in axes)
     source = _in_order(source, named.layout.dims, [curves.axes[k].name for k in axes], target)
@@ -37,6 +43,15 @@ def fitted_to(named: Named, curves: Curves, role: str) -> Source:
         f"{'data' if role == 'sigma' else 'curves'}' shape {target}.\n"
         "Give an array of that shape, or one that broadcasts to it."
     )
+
+
+def _is_mirrored_or_turned(own: NDArray[np.float64] | None, image: NDArray[np.float64] | None) -> bool:
+    # The identity is what a writer gives where it does not care.
+    if own is None or image is None or np.array_equal(own, np.eye(4)):
+        return False
+    mine, theirs = own[:3, :3], image[:3, :3]
+    lengths = np.linalg.norm(mine, axis=0) * np.linalg.norm(theirs, axis=0)
+    return bool(np.any((mine * theirs).sum(axis=0) < 0.7 * lengths))  # An axis is off by over 45 degrees.
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

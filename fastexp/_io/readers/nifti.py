@@ -74,6 +74,7 @@ def open_store(path: Path, stack: ExitStack) -> Store:
             along=(_SERIES_AXIS,) if is_series else (),
             notes=(str(packing),) if packing.rescales else (),
             affine=np.array(header.get_best_affine(), np.float64),
+            is_oriented=bool(header["sform_code"] or header["qform_code"]),
             files=(header_path, voxel_path),
         )
 

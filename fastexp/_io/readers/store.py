@@ -84,6 +84,7 @@ class Layout:
     along: tuple[int, ...] = ()  # the axes on which this format would have its curves
     notes: tuple[str, ...] = ()
     affine: NDArray[np.float64] | None = None
+    is_oriented: bool = False  # the file states the affine, which is otherwise a default
     files: tuple[Path, ...] = ()
 
 

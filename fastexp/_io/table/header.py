@@ -19,6 +19,7 @@ from fastexp._io.table.separators import (
 from fastexp._io.table.text import Line, shown
 
 _COMMENT_MARK = re.compile(r"\s*(#+|%+|//|!)\s*")
+_SETTING = re.compile(r"[\w ]+:\s+[^\s,;]+\s*")
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]{0,30}[)\]](?!\S)| / \S+)?')
 _CHANNEL_WIDTH = re.compile(
     r"[:=]\s*(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?([fpnuµμm]?s) ?(?:/|per) ?(?:ch|chan|channel|bin)\b", re.A
@@ -99,7 +100,7 @@ def find_header(
 
 def _is_row_of_units(cells: Sequence[str], names: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell.strip("-")]
-    if not filled or sum(map(bool, names)) < len(filled) or names[0].endswith(":"):
+    if not any(cells) or sum(map(bool, names)) < len(filled) or names[0].endswith(":"):
         return False
     return is_units(cells[0]) or all(map(is_units, filled))
 
@@ -113,6 +114,8 @@ def _names(line: Line, rows: Sequence[Sequence[str]], separator: str, width: int
         not in kinds_of(split(texts[0], separator))[:1] + kinds_of(split(texts[0], separator))[-1:]
     ):
         return None  # A row that was commented out.
+    if mark and width == 2 and _SETTING.fullmatch(texts[0]):
+        return None
     for text in texts:
         for cells in _splittings(text, separator):
             if len(cells) == width and any(cells[width > 1 :]):
