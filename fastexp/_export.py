@@ -26,6 +26,7 @@ from fastexp._status import Status
 
 Maps = dict[str, tuple[str, int | None]]  # a map's name: its variable, and its term counted from 0
 
+_ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".csv")
 _PARAMETERS = ("lifetime", "amplitude", "rate", "offset")
 _MAP_VARIABLES = (*_PARAMETERS, *(f"{name}_err" for name in _PARAMETERS), "chi2", "dof", "terms", "status")
 _PIXEL = np.dtype("<f4")  # the widest that ImageJ knows
@@ -56,9 +57,6 @@ def export(result_path: Path, output: Path, names: Sequence[str] = (), overwrite
             else:
                 _write_nifti(result, maps, draft, packed=ending == ".nii.gz")
         return _labels(result.header, maps)
-
-
-_ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".csv")
 
 
 def _chosen_maps(header: Header, names: Sequence[str]) -> Maps:
@@ -115,7 +113,7 @@ def _write_tiff(result: ResultFile, maps: Maps, path: Path) -> None:
     *outer, depth, height, width = shape = (1, 1, 1, 1, *header.shape)[-max(len(header.shape), 4) :]
     labels = _labels(header, maps)
     metadata = {
-        "axes": "TZCYX",
+        "axes": "TZCYXS",
         "mode": "grayscale",
         "Labels": labels * (math.prod(outer) * depth),
         "Info": f"Fitted by fastexp to {header.source.name}\nChannels: {', '.join(labels)}".encode(
@@ -127,7 +125,7 @@ def _write_tiff(result: ResultFile, maps: Maps, path: Path) -> None:
         metadata |= {"unit": unit} | ({"spacing": sizes[-3]} if len(sizes) > 2 else {})
     offset, _ = tifffile.imwrite(
         path,
-        shape=(math.prod(outer), depth, len(maps), height, width),
+        shape=(math.prod(outer), depth, len(maps), height, width, 1),
         dtype=_PIXEL,
         byteorder="<",
         imagej=True,

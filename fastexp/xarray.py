@@ -76,7 +76,7 @@ def fit(array: DataArray, dim: Hashable, terms: int | Literal["auto"] = 1, **opt
     problem, variables = run(checked, x.values, array.data, axis, given)
     x_units = "s" if x.dtype.kind in "Mm" else str(x.attrs.get("units", "")).partition(" since ")[0]
     context = replace(problem.context, x_units=x_units, y_units=str(array.attrs.get("units", "")))
-    return _as_dataset(variables, replace(_header(problem, ()), context=context), array, x)
+    return _as_dataset(variables, replace(_header(problem), context=context), array, x)
 
 
 def _find_x(array: DataArray, dim: Hashable) -> DataArray:
@@ -131,11 +131,19 @@ def _lined_up(value: Any, role: str, array: DataArray, along: Hashable) -> Any:
     return ordered.data[tuple(slice(None) if name in value.dims else None for name in allowed)]
 
 
-def _header(problem: Problem, shape: tuple[int, ...]) -> Header:
+def _header(problem: Problem) -> Header:
     """That of a result file, whose variables and units the Dataset shares."""
     options = problem.options
     x = Axis("x", problem.x)
-    return Header(shape, (), x, options.term_count, problem.context, asdict(options), Path(), "", 0, {})
+    return Header((), (), x, options.term_count, problem.context, asdict(options), Path(), "", 0, {})
+
+
+def _leading_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
+    """Each variable's shape for one curve.
+
+    `ok` is one of them: Dask can lose a variable from which another of its Dataset is derived.
+    """
+    return _header(problem).variables | {"ok": ()}
 
 
 def _fit_now(
@@ -146,7 +154,7 @@ def _fit_now(
         problem = settle(problem, lambda task: task(block, options.threads))
     result = solve_block(problem, block, options.threads)
     # A Fit is frozen, and the arrays of a Dataset are expected to be writable.
-    return problem, {name: np.array(getattr(result, name)) for name in _header(problem, ()).variables}
+    return problem, {name: np.array(getattr(result, name)) for name in _leading_shapes(problem)}
 
 
 def _fit_lazily(
@@ -170,7 +178,8 @@ def _fit_lazily(
     threads = options.threads or (1 if chunks.count > 1 else None)
     if needs_settling(problem):
         problem = settle(problem, lambda task: chunks.total(partial(_run_task, task, threads)))
-    leading = {name: shape for name, shape in _header(problem, ()).variables.items() if name != "origin"}
+    leading = _leading_shapes(problem)
+    del leading["origin"]
     sizes = [int(np.prod(shape)) for shape in leading.values()]
     rows = chunks.map(partial(_solve_to_rows, problem, tuple(leading), threads), sum(sizes))
 
@@ -178,7 +187,7 @@ def _fit_lazily(
     variables = {"origin": np.float64(problem.origin_for(problem.grid.first, problem.grid.span))}
     for (name, shape), size, end in zip(leading.items(), sizes, itertools.accumulate(sizes), strict=True):
         numbers = np.arange(end - size, end).reshape(shape).tolist()
-        variables[name] = _stacked(rows, numbers).astype(DTYPES[name])
+        variables[name] = _stacked(rows, numbers).astype(bool if name == "ok" else DTYPES[name])
     return problem, variables
 
 
@@ -299,7 +308,7 @@ def _as_dataset(variables: dict[str, Any], header: Header, array: DataArray, x: 
         labels = ["offset", *(f"{name}_{term}" for name in ("amplitude", "rate") for term in terms)]
         leading |= dict.fromkeys(_LEADING_DIMS[2], labels)
     # As in a result file, the array's names give way to the result's.
-    clashes = {*array.dims, *array.coords} & {*variables, *leading, "ok"}
+    clashes = {*array.dims, *array.coords} & {*variables, *leading}
     kept = array.drop_vars([name for name, values in array.coords.items() if x.dims[0] in values.dims])
     kept = xarray.Dataset(coords=kept.coords)
     renamed = {name: f"{name}_axis" for name in clashes}
@@ -315,7 +324,7 @@ def _as_dataset(variables: dict[str, Any], header: Header, array: DataArray, x: 
             units = "seconds since 1970-01-01" if x.dtype.kind == "M" else units
         own_dims = () if name == "origin" else (*_LEADING_DIMS[VARIABLES[name]], *dims)
         dataset[name] = (own_dims, variables[name], {"units": units} if units else {})
-    dataset["ok"] = (dataset["status"] == Status.OK.value) | (dataset["status"] == Status.AT_BOUND.value)
+    dataset["ok"] = (dims, variables["ok"])
     dataset["status"].attrs.update(
         flag_values=np.array(list(Status), np.uint8),
         flag_meanings=" ".join(status.name.lower() for status in Status),

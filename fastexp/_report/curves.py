@@ -10,7 +10,20 @@ from matplotlib.axes import Axes
 
 from fastexp._core.result import Fit, Floats
 from fastexp._report.maps import letter
-from fastexp._report.page import BLUE, GREY, INK, MARGIN, ORANGE, RED, Page, plain, with_error, with_units
+from fastexp._report.page import (
+    BLUE,
+    FAINT,
+    GREY,
+    INK,
+    MARGIN,
+    ORANGE,
+    RED,
+    Page,
+    figures,
+    plain,
+    with_error,
+    with_units,
+)
 from fastexp._report.subject import Subject, reduced_chi2
 from fastexp._report.trace import Example, Trace
 from fastexp._status import Status
@@ -28,9 +41,9 @@ def draw_examples(page: Page, subject: Subject, examples: Sequence[Example]) -> 
             left = MARGIN + 0.6 + column * pitch
             main, bottom = _panels(page, subject, example, left, pitch - 0.85, 1.9, 0.7)
             title = f"{letter(start + column)}  {example.title} {subject.name_of(example.index)}"
-            main.set_title(plain(title, 40))
+            main.set_title(plain(title, 42))
             rows = parameters(subject, example.fit)
-            _table(page, rows, left, bottom + 0.5, 1.15, example.fit)
+            _table(page, rows, left, bottom + 0.5, example.fit)
             lines = max(lines, len(rows))
         page.top += bottom + 0.55 + lines * _LINE
 
@@ -40,7 +53,7 @@ def draw_single(page: Page, subject: Subject, example: Example) -> None:
     left, width = MARGIN + 0.65, page.width - 4.6
     _, bottom = _panels(page, subject, example, left, width, 3.2, 1.1)
     rows = parameters(subject, example.fit)
-    _table(page, rows, left + width + 0.3, 0.4, 1.15, example.fit)
+    _table(page, rows, left + width + 0.3, 0.4, example.fit)
     page.top += max(bottom + 0.55, 0.5 + len(rows) * _LINE)
 
 
@@ -49,27 +62,25 @@ def parameters(subject: Subject, fit: Fit) -> list[tuple[str, str]]:
     rows = [("Status", Status(int(fit.status)).name)]
     for term in range(int(fit.terms)):
         number = f" {term + 1}" * (subject.term_count > 1)
-        for name, units in (("lifetime", subject.x_units), ("amplitude", subject.y_units)):
+        for name, units in subject.term_units.items():
             value = with_error(getattr(fit, name)[term], getattr(fit, f"{name}_err")[term])
             rows.append((f"{name.capitalize()}{number}", f"{value} {units}"))
     if np.isfinite(fit.offset):
         held = "" if subject.fits_offset else " (held)"
         rows.append(("Offset", f"{with_error(fit.offset, fit.offset_err)} {subject.y_units}".strip() + held))
-    if fit.terms and fit.origin != 0:
-        rows.append(("Amplitudes at", f"{fit.origin:.12g} {subject.x_units}"))
+    if fit.terms and fit._context.irf is None and (fit.origin != 0 or fit._context.window[0] != 0):
+        rows.append(("Amplitudes at", f"{subject.x_name} = {fit.origin:.12g} {subject.x_units}"))
     if np.isfinite(fit.chi2):
-        ratio = f" = {reduced_chi2(fit):.4g}" if fit.dof > 0 else ""
-        rows.append((subject.misfit.title, f"{fit.chi2:.5g} / {fit.dof}{ratio}"))
+        ratio = f" = {figures(reduced_chi2(fit), 4)}" if fit.dof > 0 else ""
+        rows.append((subject.misfit.title, f"{figures(fit.chi2, 5)} / {fit.dof}{ratio}"))
     return rows
 
 
-def _table(
-    page: Page, rows: list[tuple[str, str]], left: float, down: float, indent: float, fit: Fit
-) -> None:
+def _table(page: Page, rows: list[tuple[str, str]], left: float, down: float, fit: Fit) -> None:
     for number, (name, value) in enumerate(rows):
         colour = RED if number == 0 and not fit.ok else INK
-        page.text(left, down + number * _LINE, name, size=8.5, color="#666b72")
-        page.text(left + indent, down + number * _LINE, plain(value, 36), size=8.5, color=colour)
+        page.text(left, down + number * _LINE, name, size=8.5, color=FAINT)
+        page.text(left + 1.05, down + number * _LINE, plain(value, 36), size=8.5, color=colour)
 
 
 def _panels(
@@ -90,10 +101,16 @@ def _panels(
     elif not trace:
         main.text(0.5, 0.5, "no fit to draw", ha="center", transform=main.transAxes)
     _choose_scales(main, trace, model)
+    _response(main, example.fit, model)
     last.set_xlabel(plain(with_units(subject.x_name, subject.x_units)))
     if main.get_legend_handles_labels()[0]:
         rises = np.isfinite(model).any() and model[-1] > model[0] and model.argmax() > 0.9 * len(model)
-        main.legend(loc="lower right" if rises else "upper right", handletextpad=0.4, handlelength=1.4)
+        main.legend(
+            loc="lower right" if rises else "upper right",
+            handletextpad=0.4,
+            handlelength=1.4,
+            markerscale=1.3,
+        )
     return main, 0.48 + height + lower
 
 
@@ -104,6 +121,9 @@ def _model(example: Example) -> tuple[Floats, Floats]:
     if trace and trace.fitted.any():
         samples = np.unique(trace.x[trace.fitted])
         first, last = samples[0], samples[-1]
+    elif np.isnan(first) and example.fit.terms:  # Each curve had its own x, which a result does not keep.
+        first = example.fit.origin
+        last = first + 5 * np.abs(example.fit.lifetime[: example.fit.terms]).max()
     if not np.isfinite([first, last]).all():
         return np.empty(0), np.empty(0)
     samples = samples[:: 1 + len(samples) // 2000]
@@ -112,6 +132,14 @@ def _model(example: Example) -> tuple[Floats, Floats]:
     )
     model = example.fit.predict(x)
     return x, np.where(np.isfinite(model), model, np.nan)
+
+
+def _response(main: Axes, fit: Fit, model: Floats) -> None:
+    x, irf = fit._context.irf_x, fit._context.irf
+    if x is not None and irf is not None and np.isfinite(model).any():
+        scaled = irf / irf.max() * np.nanmax(model)
+        style: Any = {"color": "#4c9f70", "linewidth": 0.6, "alpha": 0.7, "zorder": 1}
+        main.plot(x, scaled, label="response, scaled", scalex=False, scaley=False, **style)
 
 
 def _data(main: Axes, below: Axes, trace: Trace) -> None:
@@ -130,7 +158,7 @@ def _data(main: Axes, below: Axes, trace: Trace) -> None:
     if sizes.any():
         below.set_ylim(-1.15 * sizes.max(), 1.15 * sizes.max())
     # A power of ten above this panel would run into the one above it.
-    below.yaxis.set_major_formatter("{x:.4g}")
+    below.yaxis.set_major_formatter(lambda value, _: figures(value))
 
 
 def _choose_scales(main: Axes, trace: Trace | None, model: Floats) -> None:
@@ -142,9 +170,12 @@ def _choose_scales(main: Axes, trace: Trace | None, model: Floats) -> None:
         main.set_xscale("log")
     if not (model.size and (model > 0).all() and y.max() > 30 * max(np.quantile(y, 0.1), trace.poisson)):
         return
+    top = 1.6 * max(trace.y[np.isfinite(trace.y)].max(), model.max())
     if y.min() > 0:
         main.set_yscale("log")
-        main.set_ylim(y.min() / 1.6, 1.6 * max(np.nanmax(trace.y[np.isfinite(trace.y)]), model.max()))
+        main.set_ylim(y.min() / 1.6, top)
     elif y.min() == 0 and (y == np.rint(y)).all():
         main.set_yscale("symlog", linthresh=1, linscale=0.4)
-        main.set_ylim(-0.3, 1.6 * max(np.nanmax(trace.y[np.isfinite(trace.y)]), model.max()))
+        main.set_ylim(-0.3, top)
+        main.axhline(1, color=GREY, linewidth=0.5, linestyle=":", zorder=0)
+        main.set_ylabel(f"{main.get_ylabel()}, linear below 1")

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize, to_rgba_array
+from matplotlib.colors import LogNorm, to_rgba_array
+from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from fastexp._batch.summary import _share as share
 from fastexp._core.result import Floats
 from fastexp._report.page import BLUE, GREY, INK, MARGIN, RED, Page, plain, with_units
 from fastexp._report.places import Plane
-from fastexp._report.subject import TERMS_CHOSEN, Quantity, Subject, usable
+from fastexp._report.scales import draw_histogram, place_ticks, robust_norm
+from fastexp._report.subject import Quantity, Subject, usable
 from fastexp._report.survey import Survey
 from fastexp._report.trace import Example
 from fastexp._status import Status
@@ -31,14 +35,16 @@ _STATUS_COLOURS = {
     Status.NO_SIGNAL: "#5c6670",
     Status.TOO_FEW_SAMPLES: "#8c5a3c",
     Status.INVALID_DATA: "#e377c2",
-    Status.MASKED: "#e9ebee",
+    Status.MASKED: "#e2e5e9",
 }
 _FAILED = "#9a9fa5"
-_SIDE, _MOST_LABELS, _MOST_ERROR_BARS = 2.35, 16, 256
+_COLOUR_MAPS = {"time": "viridis", "count": "viridis", "amplitude": "magma", "offset": "magma"}
+_MOST_LABELS, _MOST_ERROR_BARS = 16, 256
+_TITLE = 0.4  # inches above a map
 
 
 class Overview:
-    """Draws each quantity as a map with its histogram, two to a row."""
+    """Draws each quantity as a map above its histogram, or as a row of points beside it."""
 
     def __init__(
         self, page: Page, subject: Subject, plane: Plane, survey: Survey, examples: Sequence[Example]
@@ -48,57 +54,76 @@ class Overview:
         self._fit = subject.read(plane.index)
         self._is_image = len(plane.shown) == 2
         self._places = [self._positions(axis) for axis in plane.shown]
-        self._width, self._height = (_SIDE, _SIDE) if self._is_image else (3.1, 1.75)
+        self._cells = list(zip(subject.quantities(), survey.sample, strict=True)) * bool(survey.usable)
+        self._columns = (3 if len(self._cells) == 5 else 4) if self._is_image else 2
+        self._pitch = (page.width - 2 * MARGIN) / self._columns
+        self._room = self._pitch - 0.7
         if self._is_image:
             ratio = np.clip(self._true_ratio(), 1 / 3, 3)
-            self._width, self._height = _SIDE / max(ratio, 1), _SIDE * min(ratio, 1)
+            self._height = min(self._room * ratio, 2.8)
+            self._width = self._height / ratio
+            self._room = max(self._width, 2.4)
+            self._row_height = self._height + 2.2
+        else:
+            self._width, self._height = 3.3, 1.6
+            self._row_height = self._height + 0.95 + 0.35 * (self._labels(plane.shown[0]) is not None)
 
     def draw(self) -> None:
-        page, quantities = self._page, self._subject.quantities()
-        cells: list[Any] = [*zip(quantities, self._survey.sample, strict=True)] * bool(self._survey.usable)
-        cells.append(None)
-        has_labels = not self._is_image and self._labels(self._plane.shown[0]) is not None
-        for number, cell in enumerate(cells):
-            left = MARGIN + 0.5 + number % 2 * (page.width - 2 * MARGIN) / 2
-            where = page.axes(left, 0.4, self._width, self._height)
-            if cell is None:
-                self._statuses(where, page.axes(left + 4.05, 0.4, 1.4, self._height))
+        for number, cell in enumerate([*self._cells, None]):
+            left = MARGIN + 0.55 + number % self._columns * self._pitch
+            where = self._page.axes(left, _TITLE, self._width, self._height)
+            if self._is_image:
+                other = self._page.axes(left, _TITLE + self._height + 0.5, self._room, 0.65)
             else:
-                self._quantity(*cell, where, page.axes(left + 3.55, 0.4, 1.9, self._height), left)
+                other = self._page.axes(left + self._width + 0.2, _TITLE, 1.9, self._height)
+            if cell is None:
+                self._statuses(where, other)
+            else:
+                self._quantity(*cell, where, other, left)
             self._frame(where)
-            if number % 2 or cell is None:
-                page.top += self._height + 0.95 + 0.35 * has_labels
+            if (number + 1) % self._columns == 0 or cell is None:
+                self._page.top += self._row_height
 
     def legend(self) -> str:
-        failed = "Grey pixels failed, and pale ones are masked or lack the term" if self._is_image else ""
-        failed = failed or "Red ticks mark curves that failed, and triangles values beyond the axis"
+        if not self._cells:
+            return ""
+        failed = "Red ticks mark curves that failed, and triangles values beyond the axis."
+        if self._is_image:
+            failed = "Grey pixels failed; pale ones are masked or lack the term."
         count = self._survey.sample.shape[1]
         sampled = f"a random {count:,} of " * (count < self._survey.usable)
-        return f"{failed}. Histograms are of {sampled}the usable curves (OK and AT_BOUND)."
+        weighted = " The mean lifetime is weighted by amplitude." * (self._subject.term_count > 1)
+        return f"{failed} Histograms are of {sampled}the usable curves (OK and AT_BOUND).{weighted}"
 
-    def _quantity(self, quantity: Quantity, sample: Floats, where: Axes, beside: Axes, left: float) -> None:
-        where.set_title(plain(with_units(quantity.title, quantity.units), 44))
+    def _quantity(self, quantity: Quantity, sample: Floats, where: Axes, other: Axes, left: float) -> None:
+        where.set_title(plain(with_units(quantity.title, quantity.units), 30))
         sample, values = sample[np.isfinite(sample)], usable(quantity, self._fit)
+        if self._is_image:
+            has_failed = ~self._fit.ok & (self._fit.status != Status.MASKED)
+            self._image(where, _as_bytes([_STATUS_COLOURS[Status.MASKED], _FAILED])[has_failed.astype(int)])
         if not sample.size:
             where.text(0.5, 0.5, "no curve has this", ha="center", transform=where.transAxes)
-            beside.set_axis_off()
+            other.set_axis_off()
             return
-        is_count = quantity.title == TERMS_CHOSEN
-        norm = Normalize(0.5, self._subject.term_count + 0.5) if is_count else robust_norm(sample)
-        if self._is_image:
-            behind = np.where(self._fit.ok | (self._fit.status == Status.MASKED), 0, 1)
-            self._image(where, to_rgba_array([_STATUS_COLOURS[Status.MASKED], _FAILED])[behind])
-            shown = np.clip(values, norm.vmin, norm.vmax)
-            colours = "viridis" if "ifetime" in quantity.title or is_count else "magma"
-            image = self._image(where, shown, norm=norm, cmap=colours)
-            bar = self._page.axes(left + self._width + 0.08, 0.4, 0.11, self._height)
-            self._page.figure.colorbar(image, bar).outline.set_visible(False)
-            _tidy(bar.yaxis, norm, is_count)
-            bar.yaxis.get_offset_text().set_horizontalalignment("left")
-        else:
+        norm = robust_norm(sample, quantity)
+        shown = replace(quantity, units="") if quantity == self._subject.misfit else quantity
+        caption = draw_histogram(other, sample, norm, shown, "#aab4bf" if self._is_image else "#7fa5d0")
+        if not self._is_image:
             self._row(where, quantity, values, norm)
-            _tidy(where.yaxis, norm, is_count)
-        _histogram(beside, sample, norm, quantity, is_count)
+            place_ticks(where.yaxis, norm, quantity)
+            other.set_title(caption.replace(", ", "\n"), size=8.5, weight="normal")
+            return
+        colours = colormaps[_COLOUR_MAPS.get(quantity.kind, "plasma")]
+        colours = colours.resampled(round(norm.vmax - norm.vmin)) if quantity.kind == "count" else colours
+        image = self._image(where, np.clip(values, norm.vmin, norm.vmax), norm=norm, cmap=colours)
+        # The colour bar is the histogram's axis.
+        other.xaxis.set_visible(False)
+        other.spines["bottom"].set_visible(False)
+        bar = self._page.axes(left, _TITLE + self._height + 1.15, self._room, 0.11)
+        self._page.figure.colorbar(image, bar, orientation="horizontal", label=caption)
+        bar.spines["outline"].set_visible(False)
+        bar.xaxis.label.set_size(8.5)
+        place_ticks(bar.xaxis, norm, quantity)
 
     def _row(self, where: Axes, quantity: Quantity, values: Floats, norm: Any) -> None:
         (at,) = self._places
@@ -109,7 +134,7 @@ class Overview:
             errors = quantity.error(self._fit)
             where.vlines(at, values - errors, values + errors, color=BLUE, linewidth=0.7)
             if np.isfinite(values + errors).any() and not isinstance(norm, LogNorm):
-                typical = np.nanmedian((errors + 0 * values)[np.isfinite(values + errors)])
+                typical = np.median(errors[np.isfinite(values + errors)])
                 lo, hi = min(lo, norm.vmin - typical), max(hi, norm.vmax + typical)
         failed = ~self._fit.ok & (self._fit.status != Status.MASKED)
         for chosen, height, marker, colour in (
@@ -122,27 +147,26 @@ class Overview:
         where.set_yscale("log" if isinstance(norm, LogNorm) else "linear")
         where.set_ylim(lo, hi)
 
-    def _statuses(self, where: Axes, beside: Axes) -> None:
+    def _statuses(self, where: Axes, other: Axes) -> None:
         where.set_title("Status")
-        colours = to_rgba_array([_STATUS_COLOURS[code] for code in Status])
-        shown = colours[np.minimum(self._fit.status, len(Status) - 1)]
-        if self._is_image:
-            self._image(where, shown)
-        else:
-            where.vlines(self._places[0], 0, 1, shown, linewidth=np.clip(170 / len(shown), 0.5, 14))
-            where.set(yticks=[], ylim=(0, 1))
-            where.spines["left"].set_visible(False)
-        counts = self._survey.counts
+        colours = _as_bytes([_STATUS_COLOURS[code] for code in Status])
+        counts, status = self._survey.counts, np.minimum(self._fit.status, len(Status) - 1)
         present = np.flatnonzero(counts)
-        beside.set_axis_off()
-        pitch = min(0.36 / self._height, 1 / len(present))
-        for row, code in enumerate(present):
-            count, height = int(counts[code]), 1 - (row + 0.5) * pitch
-            beside.plot(-0.42, height, "s", color=colours[code], ms=10, mec=GREY, mew=0.5, clip_on=False)
-            text = f"{Status(code).name}\n{count:,} ({share(count, int(counts.sum()))})"
-            text = text if pitch * self._height > 0.3 else text.replace("\n", " ")
-            beside.text(-0.3, height, text, va="center", size=8.5 if "\n" in text else 7)
-        beside.set(xlim=(0, 1), ylim=(0, 1))
+        if self._is_image:
+            self._image(where, colours[status])
+        else:
+            for level, code in enumerate(present):
+                at = self._places[0][status == code]
+                where.plot(at, np.full(len(at), level), "s", color=colours[code] / 255, ms=3.5, mew=0)
+            where.set(yticks=[], ylim=(len(present) - 0.5, -1))
+            where.spines["left"].set_visible(False)
+        squares = [Patch(facecolor=colours[code] / 255, edgecolor=GREY, linewidth=0.5) for code in present]
+        labels = [f"{Status(c).name}  {counts[c]:,} ({share(counts[c], counts.sum())})" for c in present]
+        other.set_axis_off()
+        size = 8.5 if len(present) < 7 else 6.5
+        other.legend(
+            squares, labels, loc="upper left", fontsize=size, handlelength=0.9, borderaxespad=0, borderpad=0
+        )
 
     def _image(self, where: Axes, pixels: NDArray[Any], **keywords: Any) -> Any:
         down, across = self._plane.shown
@@ -164,14 +188,16 @@ class Overview:
             has_coordinates = self._coordinates(axis) is not None
             ticks.set_label_text(plain(with_units(own.name, own.units * has_coordinates), 30))
             if labels is None or self._is_image:
-                ticks.set_major_locator(MaxNLocator(5, integer=not has_coordinates, min_n_ticks=1))
+                ticks.set_major_locator(
+                    MaxNLocator(6, integer=not has_coordinates, steps=[1, 2, 5, 10], min_n_ticks=1)
+                )
             else:
                 texts = [plain(label, 12) for label in labels]
                 ticks.set_ticks(range(len(texts)), texts, rotation=35, ha="right", rotation_mode="anchor")
         if not self._is_image:
             first, last = sorted(_edges(self._places[0]))
             where.set_xlim(first - 0.01 * (last - first), last + 0.01 * (last - first))
-        outline = [withStroke(linewidth=2, foreground=INK if self._is_image else "white")]
+        outline = [withStroke(linewidth=1.6, foreground=INK if self._is_image else "white")]
         style: Any = {"color": "white" if self._is_image else INK, "path_effects": outline}
         letters: dict[tuple[int, ...], str] = {}
         for number, index in self._marks:
@@ -180,7 +206,7 @@ class Overview:
             point = [self._place(axis, index[axis]) for axis in self._plane.shown[::-1]]
             if self._is_image:
                 where.plot(*point, "o", mfc="none", ms=6, mew=0.9, scalex=False, scaley=False, **style)
-                where.annotate(text, point, (4, 3), textcoords="offset points", size=8, **style)
+                where.annotate(text, point, (4, 3), textcoords="offset points", weight="bold", **style)
             else:
                 where.axvline(point[0], color=GREY, linewidth=0.6, zorder=0)
                 where.text(point[0], 0.93, text, ha="center", transform=where.get_xaxis_transform(), **style)
@@ -224,50 +250,9 @@ def letter(number: int) -> str:
     return chr(ord("A") + number) if number < 26 else str(number + 1)
 
 
-def robust_norm(sample: Floats) -> Any:
-    """Limits that outliers cannot stretch, on a log scale where the values span decades."""
-    is_few = sample.size < 100
-    lo, lower, upper, hi = np.quantile(sample, [0.01 * (not is_few), 0.25, 0.75, 1 - 0.01 * (not is_few)])
-    positive = sample[sample > 0]
-    if positive.size >= 0.9 * sample.size:
-        least, low, high = np.quantile(positive, [0.01 * (not is_few), 0.05, 0.95])
-        if high > 20 * low:
-            return LogNorm(max(least, low / 10), min(hi, high * 10))
-    if upper > lower:
-        reach = 6 * (upper - lower)
-        lo, hi = max(lo, lower - reach), min(hi, upper + reach)
-    if hi - lo <= 1e-6 * abs(hi):
-        lo, hi = lo - (0.01 * abs(lo) or 1), hi + (0.01 * abs(hi) or 1)
-    return Normalize(lo, hi)
+def _as_bytes(colours: list[str]) -> NDArray[np.uint8]:
+    return np.rint(255 * to_rgba_array(colours)).astype(np.uint8)
 
 
 def _edges(centres: Floats) -> tuple[float, float]:
     return centres[0] - (centres[1] - centres[0]) / 2, centres[-1] + (centres[-1] - centres[-2]) / 2
-
-
-def _tidy(ticks: Any, norm: Any, is_count: bool, most: int = 6) -> None:
-    if isinstance(norm, LogNorm):
-        is_short = norm.vmax < 300 * norm.vmin and most > 4
-        ticks.set_major_locator(LogLocator(subs=(1, 3) if is_short else (1,), numticks=most + 1))
-        ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ticks.set_minor_formatter(NullFormatter())
-    else:
-        ticks.set_major_locator(MaxNLocator(most, integer=is_count, steps=[1, 2, 5, 10], min_n_ticks=1))
-
-
-def _histogram(axes: Axes, sample: Floats, norm: Any, quantity: Quantity, is_count: bool) -> None:
-    bins = round(norm.vmax - norm.vmin) if is_count else int(np.clip(2 * np.sqrt(sample.size), 5, 60))
-    edges = np.asarray(norm.inverse(np.linspace(0, 1, bins + 1)))
-    edges[[0, -1]] = norm.vmin, norm.vmax
-    counts, _ = np.histogram(sample, edges)
-    axes.stairs(counts, edges, fill=True, color=BLUE, alpha=0.75)
-    median = np.median(sample)
-    axes.axvline(median, color=INK, linewidth=0.8, linestyle="--")
-    axes.set_xscale("log" if isinstance(norm, LogNorm) else "linear")
-    axes.set(xlim=(norm.vmin, norm.vmax), yticks=[])
-    axes.spines["left"].set_visible(False)
-    _tidy(axes.xaxis, norm, is_count, 4)
-    axes.set_title(plain(f"median {median:.5g} {quantity.units}", 28), size=9, weight="normal")
-    beyond = sample.size - int(counts.sum())
-    if beyond:
-        axes.set_xlabel(f"{share(beyond, sample.size)} off the scale", size=8, color="#666b72", loc="left")

@@ -29,7 +29,7 @@ from fastexp._report.web_page import web_page
 from fastexp._version import __version__
 
 _FORMATS = {".png": "png", ".pdf": "pdf", ".html": "html", ".htm": "html"}
-_DOTS_AN_INCH = {"png": 130, "html": 130, "pdf": 250}
+_DOTS_AN_INCH = {"png": 140, "html": 140, "pdf": 250}
 _MOST_CHOSEN = 48
 
 
@@ -78,7 +78,6 @@ def _subject(result: ResultFile) -> Subject:
         arrays = {name: result.read(name, region) for name in LEADING_AXES if name != "covariance"}
         return Fit(**arrays, _context=header.context)
 
-    is_weighted = options["sigma"] is not None or options["method"] == "integral"
     return Subject(
         header.shape,
         header.axes,
@@ -87,7 +86,8 @@ def _subject(result: ResultFile) -> Subject:
         x_name=header.x.name,
         x_units=header.context.x_units,
         y_units=header.context.y_units,
-        misfit_name="Deviance" if options["noise"] == "poisson" else "χ²" if is_weighted else "Unweighted χ²",
+        misfit_name="Deviance" if options["noise"] == "poisson" else "χ²",
+        is_unweighted=options["noise"] != "poisson" and options["sigma"] is None,
         is_scan=header.affine is not None,
         shares_rates=options["shared"] or all(rate is not None for rate in options["rates"] or [None]),
         chooses_terms=options["terms"] == "auto",
@@ -109,12 +109,12 @@ def _heading(header: Header, result_path: Path, example: Fit, alerts: Sequence[s
     for name in ("offset", "rates", "rate_bounds", "period", "binning", "min_counts", "mask", "sigma"):
         if options[name] not in (None, "fit") and (options[name] or name == "offset"):
             settings.append(f"{name.replace('_', ' ')} {_setting(options[name])}")
-    lines = [what, "; ".join(note.strip() for note in notes), ", ".join(settings)]
+    lines = [what.removeprefix(header.source.name).lstrip(",: "), ", ".join(settings)]
     if (options["shared"] or None not in (options["rates"] or [None])) and example.terms:
         lifetimes = map(with_error, example.lifetime, example.lifetime_err)
         lines.append(f"Lifetime{'s' * (header.term_count > 1)} of all curves: {', '.join(lifetimes)}{units}")
-    lines.append(f"Result: {result_path.name}, drawn by fastexp {__version__}")
-    return Heading(header.source.name, [line for line in lines if line], alerts)
+    origins = [f"Drawn from {result_path.name} by fastexp {__version__}", *(note.strip() for note in notes)]
+    return Heading(header.source.name, lines, alerts, "; ".join(origins))
 
 
 def _setting(value: Any) -> str:

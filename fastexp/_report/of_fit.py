@@ -87,8 +87,6 @@ def _example(title: str, index: Index, fit: Fit, x: Any, y: Any) -> Example:
     if y is None:
         if x is not None:
             span = float(np.nanmin(_floats(x))), float(np.nanmax(_floats(x)))
-        elif np.isnan(first) and fit.terms:  # Each curve had its own x, which the Fit does not keep.
-            span = float(fit.origin), float(fit.origin + 5 * np.abs(fit.lifetime[: fit.terms]).max())
         return Example(title, index, fit, span)
     x, y = _floats(x[index]), _floats(y[index])
     rounding = 4 * np.spacing(np.abs(x))

@@ -7,10 +7,12 @@ import re
 import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, RED, GREY, INK = "#2f6db0", "#e8590c", "#c92a2a", "#b4b8bd", "#22262b"
+FAINT = "#666b72"
 MARGIN = 0.3
 
 STYLE: Any = {
@@ -83,6 +85,22 @@ def plain(text: object, letters: int = 40) -> str:
 
 def with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
+
+
+def reciprocal(units: str) -> str:
+    above, _, below = units.partition("/")
+    if re.fullmatch(r"[\w^]+/[\w^]+", units):
+        return below if above == "1" else f"{below}/{above}"
+    return units and (f"1/{units}" if units.isalpha() else f"1/({units})")
+
+
+def figures(value: Any, digits: int = 9) -> str:
+    """A number to so many significant digits, with a power of ten only where it would be long without."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    text = f"{rounded:.12g}" if 1e-4 <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
+    if abs(rounded) >= 1e7:
+        text = np.format_float_scientific(rounded, trim="-")
+    return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
 
 def with_error(value: float, error: float) -> str:

@@ -26,20 +26,20 @@ class Plane:
     def holds(self, curve: Index) -> bool:
         return all(isinstance(own, slice) or own == at for own, at in zip(self.index, curve, strict=True))
 
-    def remarks(self, subject: Subject) -> list[str]:
-        """What the maps leave out."""
+    def cut(self, subject: Subject) -> str:
+        """Which slice the maps show, if they show only one."""
         cuts = [
             f"{axis.name} = {at} (of 0 to {length - 1})"
             for axis, at, length in zip(subject.axes, self.index, subject.shape, strict=True)
             if isinstance(at, int) and length > 1
         ]
+        return f"Maps: the slice {', '.join(cuts)}. Histograms, counts and curves: all slices." * bool(cuts)
+
+    def thinning(self, subject: Subject) -> str:
         steps = [
-            f"one curve in {self.step(k)} along {subject.axes[k].name}"
-            for k in self.shown
-            if self.step(k) > 1
+            f"one in {self.step(k)} along {subject.axes[k].name}" for k in self.shown if self.step(k) > 1
         ]
-        parts = [f"the slice {', '.join(cuts)}"] * bool(cuts) + steps
-        return [f"Maps show {' and '.join(parts)}; all else is about the whole result."] * bool(parts)
+        return f"Of the curves, maps show {' and '.join(steps)}." * bool(steps)
 
 
 def choose_plane(subject: Subject, cut: str | None) -> Plane:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from operator import attrgetter
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._core.result import Fit, Floats
 from fastexp._io.source import Axis
+from fastexp._report.page import reciprocal
 
 Index = tuple[int, ...]
 
@@ -19,6 +22,7 @@ Index = tuple[int, ...]
 class Quantity:
     """A number that every curve has."""
 
+    kind: Literal["time", "amplitude", "offset", "quality", "count"]
     title: str
     units: str
     of: Callable[[Fit], Floats]
@@ -35,6 +39,7 @@ class Subject:
     x_units: str = ""
     y_units: str = ""
     misfit_name: str = "χ²"
+    is_unweighted: bool = False
     is_scan: bool = False  # NIfTI, whose first two axes make the image and run right and up
     shares_rates: bool = False
     chooses_terms: bool = False
@@ -42,39 +47,51 @@ class Subject:
 
     @property
     def misfit(self) -> Quantity:
-        return Quantity(f"{self.misfit_name} / dof", "", reduced_chi2)
+        return Quantity(
+            "quality", f"{self.misfit_name} / dof", "unweighted" * self.is_unweighted, reduced_chi2
+        )
+
+    @property
+    def term_units(self) -> dict[str, str]:
+        """What is shown of each term. Where x is no time, as with b-values, the rate is what is sought."""
+        wants_rate = "/" in self.x_units or math.prod(self.shape) == 1
+        rate = {"rate": reciprocal(self.x_units)} if wants_rate else {}
+        return {"lifetime": self.x_units, **rate, "amplitude": self.y_units}
 
     def quantities(self) -> list[Quantity]:
-        """Those that get a map, the misfit last. With the status map, they fill rows of two."""
+        """Those that get a map, the misfit last. With the status map, they are an even number."""
         found = []
         for term in range(self.term_count):
-            number = f" {term + 1}" * (self.term_count > 1)
-            for name, units in [("lifetime", self.x_units), ("amplitude", self.y_units)][self.shares_rates :]:
+            for name, units in self.term_units.items():
+                title = name.capitalize() + f" {term + 1}" * (self.term_count > 1)
                 value, error = _of_term(name, term), _of_term(f"{name}_err", term)
-                found.append(Quantity(f"{name.capitalize()}{number}", units, value, error))
+                if name == "amplitude":
+                    found.append(Quantity("amplitude", title, units, value, error))
+                elif not self.shares_rates:
+                    found.append(Quantity("time", title, units, value, error))
         if self.term_count > 1:
-            found.append(Quantity("Mean lifetime, by amplitude", self.x_units, Fit.mean_lifetime))
+            found.append(Quantity("time", "Mean lifetime", self.x_units, Fit.mean_lifetime))
         if self.chooses_terms:
-            found.append(Quantity(TERMS_CHOSEN, "", lambda fit: fit.terms.astype(np.float64)))
+            found.append(Quantity("count", "Terms chosen", "", lambda fit: fit.terms.astype(np.float64)))
         if self.fits_offset:
-            found.append(Quantity("Offset", self.y_units, lambda fit: fit.offset, lambda fit: fit.offset_err))
+            found.append(
+                Quantity("offset", "Offset", self.y_units, attrgetter("offset"), attrgetter("offset_err"))
+            )
         if len(found) % 2:
             name = "amplitude" if self.shares_rates else "lifetime"
-            title = f"Relative error of {name}{' 1' * (self.term_count > 1)}"
-            found.append(Quantity(title, "%", _relative_error(name)))
+            title = f"Error of {name}{' 1' * (self.term_count > 1)}"
+            found.append(Quantity("quality", title, "%", _relative_error(name)))
         return [*found, self.misfit]
 
     def name_of(self, index: Index) -> str:
-        """A curve's place, as --at takes it, and its labels."""
-        labels = [
-            str(axis.values[at])
-            for axis, at in zip(self.axes, index, strict=True)
-            if axis.values is not None and axis.values.dtype.kind == "U"
-        ]
-        return " ".join([f"[{', '.join(map(str, index))}]", *labels])
-
-
-TERMS_CHOSEN = "Terms chosen"
+        """A curve's place as --at takes it, with its labels, or its coordinate along a row."""
+        words = [f"[{', '.join(map(str, index))}]"]
+        for axis, at, length in zip(self.axes, index, self.shape, strict=True):
+            if axis.values is not None and axis.values.dtype.kind == "U":
+                words.append(str(axis.values[at]))
+            elif axis.values is not None and length == math.prod(self.shape) and axis.values[at] != at:
+                words.append(f"{axis.name} {axis.values[at]:.10g} {axis.units}".rstrip())
+        return " ".join(words)
 
 
 def reduced_chi2(fit: Fit) -> Floats:

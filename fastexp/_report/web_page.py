@@ -6,8 +6,9 @@ import base64
 import html
 from collections.abc import Iterable, Sequence
 
+from fastexp._batch.summary import _share as share
 from fastexp._report.curves import parameters
-from fastexp._report.maps import letter, share
+from fastexp._report.maps import letter
 from fastexp._report.page import printable
 from fastexp._report.sheet import Heading
 from fastexp._report.subject import Subject
@@ -39,7 +40,7 @@ def web_page(
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{_text(heading.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
             f"<h1>{_text(heading.title)}</h1>",
-            *(f"<p>{_text(line)}</p>" for line in heading.lines),
+            *(f"<p>{_text(line)}</p>" for line in (*heading.lines, heading.provenance)),
             *(f'<p class="alert">{_text(line)}</p>' for line in heading.alerts),
             f'<img alt="Plots of the fit" src="data:image/png;base64,{base64.b64encode(png).decode()}">',
             *(["<h2>Statuses</h2>", _table(("Status", "Curves", "Share"), statuses)] * (total > 1)),

@@ -1,0 +1,69 @@
+"""The scale that a quantity's map and histogram share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from fastexp._batch.summary import _share as share
+from fastexp._core.result import Floats
+from fastexp._report.page import INK, figures, plain
+from fastexp._report.subject import Quantity
+
+
+def robust_norm(sample: Floats, quantity: Quantity) -> Any:
+    """Limits that outliers cannot stretch, on a log scale where the values span decades."""
+    if quantity.kind == "count":
+        return Normalize(0.5, sample.max() + 0.5)
+    tail = 0.005 * (sample.size >= 100)
+    lo, lower, upper, hi = np.quantile(sample, [tail, 0.1, 0.9, 1 - tail])
+    positive = sample[sample > 0]
+    if positive.size >= 0.9 * sample.size and quantity.kind != "offset":
+        least, low, high, most = np.quantile(positive, [tail, 0.05, 0.95, 1 - tail])
+        if high > 15 * low:
+            return LogNorm(max(least, low / 10), min(most, high * 10))
+    if sample.size < 20:  # One wild value among so few would move the deciles.
+        lower, upper = np.quantile(sample, [0.25, 0.75])
+    if upper > lower:
+        reach = (upper - lower) * (1.5 if sample.size >= 100 else 6)
+        lo, hi = max(lo, lower - reach), min(hi, upper + reach)
+    if hi - lo <= 1e-6 * abs(hi):
+        lo, hi = lo - (0.01 * abs(lo) or 1), hi + (0.01 * abs(hi) or 1)
+    return Normalize(lo, hi)
+
+
+def place_ticks(axis: Any, norm: Any, quantity: Quantity) -> None:
+    """Every label is complete in itself: there is no room for a common power or offset."""
+    if isinstance(norm, LogNorm):
+        axis.set_major_locator(LogLocator(subs=(1, 3) if norm.vmax < 100 * norm.vmin else (1,), numticks=5))
+        axis.set_minor_formatter(NullFormatter())
+    else:
+        widest = max(len(figures(value)) for value in MaxNLocator(5).tick_values(norm.vmin, norm.vmax))
+        steps, is_count = [1, 2, 2.5, 5, 10], quantity.kind == "count"
+        axis.set_major_locator(
+            MaxNLocator(5 if widest < 6 else 3, integer=is_count, steps=steps, min_n_ticks=2)
+        )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: figures(value)))
+
+
+def draw_histogram(axes: Axes, sample: Floats, norm: Any, quantity: Quantity, colour: Any) -> str:
+    """Returns its caption."""
+    is_count = quantity.kind == "count"
+    bins = round(norm.vmax - norm.vmin) if is_count else int(np.clip(2 * np.sqrt(sample.size), 5, 60))
+    edges = np.array(norm.inverse(np.linspace(0, 1, bins + 1)))
+    edges[[0, -1]] = norm.vmin, norm.vmax
+    counts, _ = np.histogram(sample, edges)
+    axes.stairs(counts, edges, fill=True, color=colour)
+    median = np.median(sample)
+    axes.axvline(median, color=INK, linewidth=0.8, linestyle="--")
+    axes.set_xscale("log" if isinstance(norm, LogNorm) else "linear")
+    axes.set(xlim=(norm.vmin, norm.vmax), yticks=[])
+    axes.spines["left"].set_visible(False)
+    place_ticks(axes.xaxis, norm, quantity)
+    beyond = sample.size - int(counts.sum())
+    caption = plain(f"median {figures(median, 4)} {quantity.units}".rstrip(), 28)
+    return caption + f", {share(beyond, sample.size)} off scale" * (beyond > 0)
