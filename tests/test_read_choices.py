@@ -189,6 +189,23 @@ def test_nexus_spectra_run_along_the_last_axis(tmp_path):
     np.testing.assert_array_equal(read(tmp_path / "a.nxs")[1], X)
 
 
+def test_the_masked_samples_of_a_nexus_field_are_missing(tmp_path):
+    with nxdata(tmp_path / "a.nxs", counts=STACK, counts_mask=STACK > 50, tof=X) as group:
+        group.attrs.update(signal="counts", axes=[".", ".", "tof"])
+        group["counts"].attrs["mask"] = "counts_mask"
+    y, _, curves = read(tmp_path / "a.nxs")
+    np.testing.assert_array_equal(y, np.where(STACK > 50, np.nan, STACK))
+    assert y.dtype == curves.y.dtype
+
+
+def test_the_times_of_a_pandas_index_keep_their_unit(tmp_path):
+    with h5py.File(
+        hdf5(tmp_path / "a.h5", block0_values=FRAMES[:, 0], axis1=np.arange(160) * 250), "a"
+    ) as file:
+        file["axis1"].attrs["kind"] = np.bytes_("timedelta64[us]")
+    assert read(tmp_path / "a.h5")[2].axes[0].units == "us"
+
+
 def test_the_clock_ticks_of_a_nexus_log_are_scaled(tmp_path):
     with nxdata(tmp_path / "a.nxs", value=STACK[0, 0], time=np.arange(160)) as group:
         group.attrs["NX_class"] = "NXlog"

@@ -95,6 +95,18 @@ class Field:
         return np.array(values[(slice(None),) * rank + region[rank:]])
 
 
+class Masked:
+    """The inner source, with NaN wherever another of its shape is true."""
+
+    def __init__(self, inner: Source, gaps: Source) -> None:
+        self._inner, self._gaps = inner, gaps
+        self.shape, self.chunks = inner.shape, tuple(map(max, inner.chunks, gaps.chunks))
+        self.dtype = np.promote_types(inner.dtype, np.float32)
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return np.where(self._gaps.read(region), np.nan, self._inner.read(region).astype(self.dtype))
+
+
 @dataclass(frozen=True)
 class Packing:
     """value = (stored + before) * scale + after, unless the stored number marks a missing value."""

@@ -13,7 +13,7 @@ from fastexp._io.meanings import speaks_of_time
 from fastexp._io.readers import microscopy, netcdf, nexus
 from fastexp._io.readers.store import Coordinate, Entry, Layout, decoding
 from fastexp._io.readers.tree import Tree, text, texts, units_of
-from fastexp._io.views import read_whole
+from fastexp._io.views import Masked, read_whole
 
 _NEXUS = "a NeXus axis"
 
@@ -63,6 +63,9 @@ class TreeStore(Tree):
                 if note := str(packing):
                     notes = (*layout.notes, f"{entry.name}: {note}")
                     layout = replace(layout, source=packing.apply(layout.source), notes=notes)
+            if gaps := nexus.gaps(self, entry):
+                notes = (*layout.notes, f"taken as missing: the samples that {gaps.name} marks")
+                layout = replace(layout, source=Masked(layout.source, self.stored(gaps).source), notes=notes)
         return layout
 
     def _coordinate(self, axis: int, length: int, scale: Entry, how: str) -> Coordinate:

@@ -97,6 +97,14 @@ def packing(tree: Tree, entry: Entry) -> Packing:
     return Packing(before=correction("offset", 0.0), scale=correction("scaling_factor", 1.0))
 
 
+def gaps(tree: Tree, entry: Entry) -> Entry | None:
+    """The field that is true for missing samples, as nexusformat writes a masked array."""
+    group = tree.group_of(entry)
+    field = group.entries.get(text(entry.attrs.get("mask")))
+    is_nexus = text(group.attrs.get("NX_class")) == "NXdata"
+    return field if is_nexus and field and field.is_real and field.shape == entry.shape else None
+
+
 def errors(tree: Tree, entry: Entry) -> Entry | None:
     """The field that holds the entry's standard deviations."""
     group = tree.group_of(entry)

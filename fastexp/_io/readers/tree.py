@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import re
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -14,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from fastexp._io.readers.store import Entry, Layout, decoding
+
+_PANDAS_TIMES = re.compile(r"(?:datetime|timedelta)64(?:\[(\w+)\])?")
 
 
 @dataclass
@@ -116,6 +119,7 @@ def number(value: Any, default: float) -> float:
 
 
 def units_of(attrs: Mapping[str, Any]) -> str:
-    return next(
-        filter(None, (text(attrs.get(key)) for key in ("units", "unit", "Units", "Unit", "UNITS"))), ""
-    )
+    if index := _PANDAS_TIMES.fullmatch(text(attrs.get("kind"))):
+        return index[1] or "ns"
+    stated = (text(attrs.get(key)) for key in ("units", "unit", "Units", "Unit", "UNITS"))
+    return next(filter(None, stated), "")
