@@ -112,7 +112,7 @@ def _write_tiff(result: ResultFile, maps: Maps, path: Path) -> None:
     header = result.header
     *outer, depth, height, width = shape = (1, 1, 1, 1, *header.shape)[-max(len(header.shape), 4) :]
     labels = _labels(header, maps)
-    metadata = {
+    metadata: dict[str, Any] = {
         "axes": "TZCYXS",
         "mode": "grayscale",
         "Labels": labels * (math.prod(outer) * depth),

@@ -160,13 +160,13 @@ def _fit_now(
 def _fit_lazily(
     options: Options, x: NDArray[Any], y: Any, axis: int, given: dict[str, Any]
 ) -> tuple[Problem, dict[str, Any]]:
-    given = given | {"irf": None if given["irf"] is None else np.asarray(given["irf"])}
-    if np.ndim(given["sigma"]) == 1:
-        given["sigma"] = np.asanyarray(given["sigma"][:])
+    # What all curves have in common is small, and goes to every task whole.
+    common = ("irf", "sigma") if np.ndim(given["sigma"]) <= 1 else ("irf",)
+    given = given | {role: np.asarray(given[role]) for role in common if hasattr(given[role], "dask")}
     stand_ins = {role: _stand_in(value) for role, value in given.items()}
     problem, whole = pose_arrays(options, x, _stand_in(y), axis, **stand_ins)
     chunks = _Chunks(np.moveaxis(y, axis, -1), problem.halo)
-    if np.ndim(whole.sigma) > 1:
+    if "sigma" not in common:
         chunks.add("sigma", given["sigma"], axis)
     else:
         chunks.common["sigma"] = whole.sigma
@@ -202,7 +202,8 @@ def _stacked(rows: Any, numbers: Any) -> Any:
         return rows[..., numbers]
     if isinstance(numbers[0], int):
         return np.moveaxis(rows[..., numbers[0] : numbers[-1] + 1], -1, 0)
-    return np.stack([_stacked(rows, row) for row in numbers]).rechunk({0: -1})
+    stacked: Any = np.stack([_stacked(rows, row) for row in numbers])
+    return stacked.rechunk({0: -1})
 
 
 def _run_task(task: Any, threads: int | None, block: Block) -> Any:
@@ -240,7 +241,7 @@ class _Chunks:
         import dask.array
 
         if np.ma.isMaskedArray(values):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         values, y = dask.array.asarray(values), self._y
         values = values[..., None] if axis is None else values
         values = values[(None,) * (y.ndim - values.ndim)]
@@ -309,8 +310,8 @@ def _as_dataset(variables: dict[str, Any], header: Header, array: DataArray, x: 
         leading |= dict.fromkeys(_LEADING_DIMS[2], labels)
     # As in a result file, the array's names give way to the result's.
     clashes = {*array.dims, *array.coords} & {*variables, *leading}
-    kept = array.drop_vars([name for name, values in array.coords.items() if x.dims[0] in values.dims])
-    kept = xarray.Dataset(coords=kept.coords)
+    along_x = [name for name, values in array.coords.items() if x.dims[0] in values.dims]
+    kept = xarray.Dataset(coords=array.drop_vars(along_x).coords)
     renamed = {name: f"{name}_axis" for name in clashes}
     dims = [renamed.get(name, name) for name in array.dims if name != x.dims[0]]
     dataset = kept.rename(

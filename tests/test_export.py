@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -139,7 +138,7 @@ def test_an_output_is_replaced_only_on_request_and_only_by_a_whole_one(tmp_path,
 
 
 def test_the_input_of_the_fit_is_never_replaced(tmp_path):
-    table = Path(tmp_path / "in.csv")
+    table = tmp_path / "in.csv"
     np.savetxt(table, np.c_[X, decays(())], delimiter=",", header="t,y", comments="")
     fastexp.fit_file(table, tmp_path / "fit.h5")
     with pytest.raises(ValueError, match="is an input"):

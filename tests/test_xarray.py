@@ -108,6 +108,20 @@ def test_companions_are_matched_by_names_and_labels(lazy):
     assert_same_bits(fastexp.xarray.fit(array, "time", **named), expected)
 
 
+@pytest.mark.parametrize(
+    ("sigma", "values"),
+    [
+        (dask.array.asarray(3.0), 3.0),
+        (dask.array.asarray(SIGMA[0, 0]), SIGMA[0, 0]),
+        (xr.DataArray(OFFSET[:, 0], dims="row"), OFFSET[:, :1, None]),
+        (np.ma.masked_greater(SIGMA, 2.9), np.where(SIGMA > 2.9, np.nan, SIGMA)),
+    ],
+)
+def test_sigma_may_have_any_form(sigma, values):
+    dataset = fastexp.xarray.fit(labelled().chunk(row=3), "time", sigma=sigma, binning=1, **TAIL)
+    assert_same_bits(dataset, fastexp.fit(X, Y, sigma=values, binning=1, **TAIL))
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_single_curve_and_an_empty_array_are_fitted_too(lazy):
     for index in ({"row": 0, "column": 0}, {"row": slice(0)}):

@@ -34,12 +34,12 @@ _LINE = 0.17  # inches
 
 def draw_examples(page: Page, subject: Subject, examples: Sequence[Example]) -> None:
     """Three to a row, each with its numbers beneath."""
-    pitch = (page.width - 2 * MARGIN) / 3
+    pitch, is_log = (page.width - 2 * MARGIN) / 3, _suits_log(examples)
     for start in range(0, len(examples), 3):
         lines = 0
         for column, example in enumerate(examples[start : start + 3]):
             left = MARGIN + 0.6 + column * pitch
-            main, bottom = _panels(page, subject, example, left, pitch - 0.85, 1.9, 0.7)
+            main, bottom = _panels(page, subject, example, left, (pitch - 0.85, 1.9, 0.7), is_log)
             title = f"{letter(start + column)}  {example.title} {subject.name_of(example.index)}"
             main.set_title(plain(title, 42))
             rows = parameters(subject, example.fit)
@@ -51,7 +51,7 @@ def draw_examples(page: Page, subject: Subject, examples: Sequence[Example]) -> 
 def draw_single(page: Page, subject: Subject, example: Example) -> None:
     """One large curve, with its numbers beside it."""
     left, width = MARGIN + 0.65, page.width - 4.6
-    _, bottom = _panels(page, subject, example, left, width, 3.2, 1.1)
+    _, bottom = _panels(page, subject, example, left, (width, 3.2, 1.1), _suits_log([example]))
     rows = parameters(subject, example.fit)
     _table(page, rows, left + width + 0.3, 0.4, example.fit)
     page.top += max(bottom + 0.55, 0.5 + len(rows) * _LINE)
@@ -69,7 +69,8 @@ def parameters(subject: Subject, fit: Fit) -> list[tuple[str, str]]:
         held = "" if subject.fits_offset else " (held)"
         rows.append(("Offset", f"{with_error(fit.offset, fit.offset_err)} {subject.y_units}".strip() + held))
     if fit.terms and fit._context.irf is None and (fit.origin != 0 or fit._context.window[0] != 0):
-        rows.append(("Amplitudes at", f"{subject.x_name} = {fit.origin:.12g} {subject.x_units}"))
+        origin = figures(fit.origin, 6 if abs(fit.origin) < 1e3 else 12)
+        rows.append(("Amplitudes at", f"{subject.x_name} = {origin} {subject.x_units}"))
     if np.isfinite(fit.chi2):
         ratio = f" = {figures(reduced_chi2(fit), 4)}" if fit.dof > 0 else ""
         rows.append((subject.misfit.title, f"{figures(fit.chi2, 5)} / {fit.dof}{ratio}"))
@@ -84,10 +85,15 @@ def _table(page: Page, rows: list[tuple[str, str]], left: float, down: float, fi
 
 
 def _panels(
-    page: Page, subject: Subject, example: Example, left: float, width: float, height: float, lower: float
+    page: Page,
+    subject: Subject,
+    example: Example,
+    left: float,
+    size: tuple[float, float, float],
+    is_log: bool,
 ) -> tuple[Axes, float]:
-    """Returns the main panel, and how far down the panels reach."""
-    trace = example.trace
+    """`size` is the width and both heights. Returns the main panel, and how far down the panels reach."""
+    trace, (width, height, lower) = example.trace, size
     main = last = page.axes(left, 0.4, width, height if trace else height + lower + 0.08)
     main.set_ylabel(plain(with_units("signal", subject.y_units), 26))
     x, model = _model(example)
@@ -100,7 +106,8 @@ def _panels(
         main.plot(x, model, color=ORANGE, linewidth=1.4, label="fit")
     elif not trace:
         main.text(0.5, 0.5, "no fit to draw", ha="center", transform=main.transAxes)
-    _choose_scales(main, trace, model)
+    if trace:
+        _choose_scales(main, trace, model, is_log)
     _response(main, example.fit, model)
     last.set_xlabel(plain(with_units(subject.x_name, subject.x_units)))
     if main.get_legend_handles_labels()[0]:
@@ -122,7 +129,7 @@ def _model(example: Example) -> tuple[Floats, Floats]:
         samples = np.unique(trace.x[trace.fitted])
         first, last = samples[0], samples[-1]
     elif np.isnan(first) and example.fit.terms:  # Each curve had its own x, which a result does not keep.
-        first = example.fit.origin
+        first = float(example.fit.origin)
         last = first + 5 * np.abs(example.fit.lifetime[: example.fit.terms]).max()
     if not np.isfinite([first, last]).all():
         return np.empty(0), np.empty(0)
@@ -137,8 +144,8 @@ def _model(example: Example) -> tuple[Floats, Floats]:
 def _response(main: Axes, fit: Fit, model: Floats) -> None:
     x, irf = fit._context.irf_x, fit._context.irf
     if x is not None and irf is not None and np.isfinite(model).any():
-        scaled = irf / irf.max() * np.nanmax(model)
-        style: Any = {"color": "#4c9f70", "linewidth": 0.6, "alpha": 0.7, "zorder": 1}
+        scaled = np.where(irf > 1e-3 * irf.max(), irf / irf.max() * np.nanmax(model), np.nan)  # not its noise
+        style: Any = {"color": "#4c9f70", "linewidth": 0.8, "zorder": 1}
         main.plot(x, scaled, label="response, scaled", scalex=False, scaley=False, **style)
 
 
@@ -157,25 +164,36 @@ def _data(main: Axes, below: Axes, trace: Trace) -> None:
     sizes = np.abs(trace.residuals[np.isfinite(trace.residuals)])
     if sizes.any():
         below.set_ylim(-1.15 * sizes.max(), 1.15 * sizes.max())
+    else:
+        below.set_yticks([])
     # A power of ten above this panel would run into the one above it.
     below.yaxis.set_major_formatter(lambda value, _: figures(value))
 
 
-def _choose_scales(main: Axes, trace: Trace | None, model: Floats) -> None:
-    """Logarithmic where that hides no fitted sample, and shows more."""
-    if trace is None or trace.fitted.sum() < 4:
-        return
+def _suits_log(examples: Sequence[Example]) -> bool:
+    """Whether a log scale shows more of some curve, and hides no fitted sample of any. All get the same."""
+    curves = [e.trace.y[e.trace.fitted] for e in examples if e.trace and e.fit.terms and e.trace.fitted.any()]
+    if not all(y.min() > 0 or _are_counts(y) for y in curves):
+        return False
+    return any(y.max() > 30 * max(np.quantile(y, 0.1), _are_counts(y)) for y in curves)
+
+
+def _are_counts(y: Floats) -> bool:
+    return bool(y.min() >= 0 and (y == np.rint(y)).all())
+
+
+def _choose_scales(main: Axes, trace: Trace, model: Floats, is_log: bool) -> None:
     x, y = np.unique(trace.x[trace.fitted]), trace.y[trace.fitted]
-    if x[0] > 0 and len(x) > 3 and np.median(x) < 0.1 * x[-1] and np.nanmin(trace.x) > 0:
+    if len(x) > 3 and np.nanmin(trace.x) > 0 and np.median(x) < 0.1 * x[-1]:
         main.set_xscale("log")
-    if not (model.size and (model > 0).all() and y.max() > 30 * max(np.quantile(y, 0.1), trace.poisson)):
+    if not (is_log and y.any() and np.isfinite(model).any()):
         return
-    top = 1.6 * max(trace.y[np.isfinite(trace.y)].max(), model.max())
+    top = 1.6 * max(trace.y[np.isfinite(trace.y)].max(), np.nanmax(model))
     if y.min() > 0:
         main.set_yscale("log")
         main.set_ylim(y.min() / 1.6, top)
-    elif y.min() == 0 and (y == np.rint(y)).all():
+    else:
         main.set_yscale("symlog", linthresh=1, linscale=0.4)
         main.set_ylim(-0.3, top)
         main.axhline(1, color=GREY, linewidth=0.5, linestyle=":", zorder=0)
-        main.set_ylabel(f"{main.get_ylabel()}, linear below 1")
+        main.set_ylabel(f"{main.get_ylabel()}\nlinear below 1")

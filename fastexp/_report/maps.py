@@ -15,7 +15,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from fastexp._batch.summary import _share as share
+from fastexp._batch.summary import percentage as share
 from fastexp._core.result import Floats
 from fastexp._report.page import BLUE, GREY, INK, MARGIN, RED, Page, plain, with_units
 from fastexp._report.places import Plane
@@ -122,7 +122,7 @@ class Overview:
         bar = self._page.axes(left, _TITLE + self._height + 1.15, self._room, 0.11)
         self._page.figure.colorbar(image, bar, orientation="horizontal", label=caption)
         bar.spines["outline"].set_visible(False)
-        bar.xaxis.label.set_size(8.5)
+        bar.xaxis.label.set_fontsize(8.5)
         place_ticks(bar.xaxis, norm, quantity)
 
     def _row(self, where: Axes, quantity: Quantity, values: Floats, norm: Any) -> None:
@@ -151,7 +151,7 @@ class Overview:
         where.set_title("Status")
         colours = _as_bytes([_STATUS_COLOURS[code] for code in Status])
         counts, status = self._survey.counts, np.minimum(self._fit.status, len(Status) - 1)
-        present = np.flatnonzero(counts)
+        present = np.flatnonzero(counts).tolist()
         if self._is_image:
             self._image(where, colours[status])
         else:
@@ -178,7 +178,7 @@ class Overview:
             interpolation="nearest",
             **keywords,
         )
-        where.set_ylim((top, bottom) if self._subject.is_scan else (bottom, top))
+        where.set_ylim((top, bottom) if self._subject.voxel else (bottom, top))
         return image
 
     def _frame(self, where: Axes) -> None:
@@ -186,7 +186,9 @@ class Overview:
         for axis, ticks in zip(self._plane.shown[::-1], (where.xaxis, where.yaxis), strict=False):
             own, labels = self._subject.axes[axis], self._labels(axis)
             has_coordinates = self._coordinates(axis) is not None
-            ticks.set_label_text(plain(with_units(own.name, own.units * has_coordinates), 30))
+            ticks.set_label_text(
+                plain(with_units(own.name, own.units * has_coordinates), 36 if self._is_image else 50)
+            )
             if labels is None or self._is_image:
                 ticks.set_major_locator(
                     MaxNLocator(6, integer=not has_coordinates, steps=[1, 2, 5, 10], min_n_ticks=1)
@@ -198,18 +200,25 @@ class Overview:
             first, last = sorted(_edges(self._places[0]))
             where.set_xlim(first - 0.01 * (last - first), last + 0.01 * (last - first))
         outline = [withStroke(linewidth=1.6, foreground=INK if self._is_image else "white")]
-        style: Any = {"color": "white" if self._is_image else INK, "path_effects": outline}
         letters: dict[tuple[int, ...], str] = {}
         for number, index in self._marks:
             letters[index] = letters.get(index, "") + letter(number)
-        for index, text in letters.items():
+        for level, (index, text) in enumerate(letters.items()):
+            style: Any = {"color": "white" if self._is_image else INK, "path_effects": outline}
             point = [self._place(axis, index[axis]) for axis in self._plane.shown[::-1]]
             if self._is_image:
                 where.plot(*point, "o", mfc="none", ms=6, mew=0.9, scalex=False, scaley=False, **style)
-                where.annotate(text, point, (4, 3), textcoords="offset points", weight="bold", **style)
+                # The letter stands towards the middle, and so within the map.
+                shares = where.transLimits.transform(point)
+                towards = (9 if shares[0] < 0.8 else -9, 7 if shares[1] < 0.8 else -7)
+                style |= {"ha": "center", "va": "center", "weight": "bold", "textcoords": "offset points"}
+                where.annotate(text, (point[0], point[1]), towards, **style)
             else:
                 where.axvline(point[0], color=GREY, linewidth=0.6, zorder=0)
-                where.text(point[0], 0.93, text, ha="center", transform=where.get_xaxis_transform(), **style)
+                height = 0.93 - 0.09 * (level % 3)
+                where.text(
+                    point[0], height, text, ha="center", transform=where.get_xaxis_transform(), **style
+                )
 
     def _labels(self, axis: int) -> NDArray[Any] | None:
         values = self._subject.axes[axis].values
@@ -236,13 +245,14 @@ class Overview:
         return self._place(axis, np.arange(0, self._subject.shape[axis], self._plane.step(axis)))
 
     def _true_ratio(self) -> float:
-        """Height over width: to scale where both axes have the same unit, or else with square pixels."""
+        """Height over width: to scale where the file gives one, or else with square pixels."""
         down, across = (self._subject.axes[axis] for axis in self._plane.shown)
         has_scale = all(self._coordinates(axis) is not None for axis in self._plane.shown)
+        sizes = {axis: size for axis, size in enumerate(self._subject.voxel) if 0 < size < np.inf}
         if has_scale and down.units and down.units == across.units:
             height, width = (np.ptp(_edges(at)) for at in self._places)
         else:
-            height, width = (self._subject.shape[axis] for axis in self._plane.shown)
+            height, width = (self._subject.shape[k] * sizes.get(k, 1) for k in self._plane.shown)
         return float(height / width)
 
 

@@ -96,7 +96,8 @@ def _trace(header: Header, reader: Reader, example: Example) -> Trace:
         # Whether a neighbour is empty, and so adds nothing, is decided within the window.
         empty = ~np.isfinite(y[..., inside]).any(axis=-1, keepdims=True)
         y, sigma = binned(np.where(empty, np.nan, y), sigma, block.core, halo)
-    y, sigma = (None if row is None else np.ravel(row).astype(np.float64) for row in (y, sigma))
+    sigma = None if sigma is None else np.ravel(sigma).astype(np.float64)
+    y = np.ravel(y).astype(np.float64)
     return Trace(example.fit, x, y, inside, sigma, options["noise"] == "poisson")
 
 

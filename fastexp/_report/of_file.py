@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 
 from fastexp._batch.summary import describe_input
@@ -88,7 +89,7 @@ def _subject(result: ResultFile) -> Subject:
         y_units=header.context.y_units,
         misfit_name="Deviance" if options["noise"] == "poisson" else "χ²",
         is_unweighted=options["noise"] != "poisson" and options["sigma"] is None,
-        is_scan=header.affine is not None,
+        voxel=() if header.affine is None else tuple(np.linalg.norm(header.affine[:3, :3], axis=0)),
         shares_rates=options["shared"] or all(rate is not None for rate in options["rates"] or [None]),
         chooses_terms=options["terms"] == "auto",
         fits_offset=options["offset"] == "fit",

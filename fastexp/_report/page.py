@@ -96,14 +96,14 @@ def reciprocal(units: str) -> str:
 
 def figures(value: Any, digits: int = 9) -> str:
     """A number to so many significant digits, with a power of ten only where it would be long without."""
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    text = f"{rounded:.12g}" if 1e-4 <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
-    if abs(rounded) >= 1e7:
+    rounded, longest = float(f"{value:.{digits}g}") + 0.0, 1e12 if digits > 9 else 1e7
+    text = f"{rounded:.12g}" if 1e-4 <= abs(rounded) < longest else f"{rounded:.{digits}g}"
+    if abs(rounded) >= longest:
         text = np.format_float_scientific(rounded, trim="-")
     return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: Any, error: Any) -> str:
     """A value to the second digit of its error."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.5g}"

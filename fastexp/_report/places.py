@@ -53,7 +53,7 @@ def choose_plane(subject: Subject, cut: str | None) -> Plane:
         fixed[axis] = _position(subject, axis, text, "--slice")
 
     free = [axis for axis, length in enumerate(shape) if length > 1 and axis not in fixed]
-    if subject.is_scan:
+    if subject.voxel:
         shown = free[:2][::-1]
     else:
         shown = sorted(sorted(free, key=lambda axis: shape[axis] > _CHANNELS)[-2:])

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fastexp._batch.summary import _share as share
+from fastexp._batch.summary import percentage as share
 from fastexp._core.result import Floats
 from fastexp._report.page import INK, figures, plain
 from fastexp._report.subject import Quantity
@@ -26,10 +26,10 @@ def robust_norm(sample: Floats, quantity: Quantity) -> Any:
         least, low, high, most = np.quantile(positive, [tail, 0.05, 0.95, 1 - tail])
         if high > 15 * low:
             return LogNorm(max(least, low / 10), min(most, high * 10))
-    if sample.size < 20:  # One wild value among so few would move the deciles.
+    if not tail:  # One wild value among so few would move the deciles, and only a wild one is left out.
         lower, upper = np.quantile(sample, [0.25, 0.75])
-    if upper > lower:
-        reach = (upper - lower) * (1.5 if sample.size >= 100 else 6)
+    reach = 1.5 * (upper - lower) if tail else 6 * max(upper - lower, abs(upper), abs(lower))
+    if reach:
         lo, hi = max(lo, lower - reach), min(hi, upper + reach)
     if hi - lo <= 1e-6 * abs(hi):
         lo, hi = lo - (0.01 * abs(lo) or 1), hi + (0.01 * abs(hi) or 1)
@@ -38,11 +38,12 @@ def robust_norm(sample: Floats, quantity: Quantity) -> Any:
 
 def place_ticks(axis: Any, norm: Any, quantity: Quantity) -> None:
     """Every label is complete in itself: there is no room for a common power or offset."""
+    lo, hi = norm.vmin, norm.vmax
     if isinstance(norm, LogNorm):
-        axis.set_major_locator(LogLocator(subs=(1, 3) if norm.vmax < 100 * norm.vmin else (1,), numticks=5))
+        axis.set_major_locator(LogLocator(subs=(1, 3) if hi < 100 * lo else (1,), numticks=5))
         axis.set_minor_formatter(NullFormatter())
     else:
-        widest = max(len(figures(value)) for value in MaxNLocator(5).tick_values(norm.vmin, norm.vmax))
+        widest = max(len(figures(value)) for value in MaxNLocator(5).tick_values(lo, hi))
         steps, is_count = [1, 2, 2.5, 5, 10], quantity.kind == "count"
         axis.set_major_locator(
             MaxNLocator(5 if widest < 6 else 3, integer=is_count, steps=steps, min_n_ticks=2)

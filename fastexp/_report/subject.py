@@ -40,7 +40,9 @@ class Subject:
     y_units: str = ""
     misfit_name: str = "χ²"
     is_unweighted: bool = False
-    is_scan: bool = False  # NIfTI, whose first two axes make the image and run right and up
+    voxel: tuple[
+        float, ...
+    ] = ()  # its size, for NIfTI, whose first two axes make the image and run right and up
     shares_rates: bool = False
     chooses_terms: bool = False
     fits_offset: bool = True
