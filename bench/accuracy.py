@@ -1,4 +1,4 @@
-"""Monte Carlo: the rates' scatter against the Cramér-Rao bound, and how often one error bar holds the truth."""
+"""Monte Carlo: the rates' scatter against the Cramér-Rao bound, and what one error bar covers."""
 
 import numpy as np
 

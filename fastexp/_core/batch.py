@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._core.binning import Region, binned, with_halo
-from fastexp._core.grid import SPIKE, as_positions, in_window
+from fastexp._core.grid import as_positions, in_window, steps_at_ends
 from fastexp._core.problem import Block, Problem, warn_if_far
 from fastexp._core.result import Floats
 from fastexp._core.slabs import row_major_slabs
 from fastexp._core.threads import available_cpus, map_on_threads
 from fastexp._errors import InputError
 from fastexp._kernels.arrays import Array, transposer
+from fastexp._kernels.state import FRAME_SIZE
 
 Result = TypeVar("Result")
 
@@ -38,7 +39,7 @@ class Batch:
     precision: float
     sigma: NDArray[Any] | None
     own_t: Floats | None
-    frames: Floats  # span, shift and the fastest rate
+    frames: Floats  # the span, the shift to the origin, and the steps at both ends
     origin: Any
     mask: NDArray[np.bool_] | None
     offsets: Floats | None
@@ -86,12 +87,12 @@ def _stage(
     if grid is None:
         assert block.x is not None
         x = as_positions(np.broadcast_to(block.x, block.y.shape)[within]).reshape(y.shape)
-        y, sigma, own_t, first, span, fastest = _own_grids(problem, x, y, sigma)
+        y, sigma, own_t, first, span, end_steps = _own_grids(problem, x, y, sigma)
     else:
-        own_t, first, span, fastest = None, grid.first, grid.span, grid.fastest
+        own_t, first, span, end_steps = None, grid.first, grid.span, grid.end_steps
     origin = problem.origin_for(first, span)
     shift = 0 * span if problem.response is not None else (first - origin) / span
-    frames = np.array([span, shift, fastest], np.float64).T.reshape(-1, 3).copy()
+    frames = np.array([span, shift, *end_steps], np.float64).T.reshape(-1, FRAME_SIZE).copy()
 
     def for_each_curve(values: NDArray[Any] | None, dtype: type) -> NDArray[Any] | None:
         return None if values is None else np.broadcast_to(values, block.shape)[region].astype(dtype).ravel()
@@ -173,5 +174,11 @@ def _own_grids(
     warn_if_far(problem.options, first[span > 0], span[span > 0])
     span[span == 0] = 1
     t /= span[:, None]
-    second = np.where(t > 0, t, 1).min(axis=1)
-    return _as_rows(y, None), None if sigma is None else _as_rows(sigma, None), t, first, span, SPIKE / second
+    return (
+        _as_rows(y, None),
+        None if sigma is None else _as_rows(sigma, None),
+        t,
+        first,
+        span,
+        steps_at_ends(t),
+    )

@@ -12,9 +12,6 @@ from fastexp._core.options import Interval
 from fastexp._core.result import Floats
 from fastexp._errors import InputError
 
-# A term that falls by e to this power before the second sample is a spike.
-SPIKE = 25.0
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -27,7 +24,7 @@ class Grid:
     t: Floats
     step: float  # 0 if uneven
     distinct: int
-    fastest: float
+    end_steps: tuple[float, float]  # from each end to the nearest other t
     _polynomials: dict[tuple[int, int], tuple[Floats, Floats, Floats]] = field(default_factory=dict)
 
     @classmethod
@@ -49,16 +46,16 @@ class Grid:
         fitted, count = ascending[start:stop], stop - start
         span = float(fitted[-1] - fitted[0]) or 1.0
         t = np.asarray(fitted - fitted[0], np.float64) / span
-        step, distinct, second = 0.0, count, 1.0
+        step, distinct, end_steps = 0.0, count, (1.0, 1.0)
         if count > 1:
             regular = np.arange(count) / (count - 1)
             if even or _is_even(fitted, float(np.abs(t - regular).max()) * span, span / (count - 1)):
                 t, step = regular, 1 / (count - 1)
             else:
                 distinct = 1 + int(np.count_nonzero(t[1:] > t[:-1]))
-            second = step or float(t[(t > 0).argmax()]) or 1.0
+            end_steps = (step, step) if step else steps_at_ends(t)
         pick = slice(start, stop) if order is None else order[start:stop]
-        return cls(pick, fitted[0], float(fitted[-1]), span, t, step, distinct, SPIKE / second)
+        return cls(pick, fitted[0], float(fitted[-1]), span, t, step, distinct, end_steps)
 
     def polynomials(self, terms: int, first: int) -> tuple[Floats, Floats, Floats]:
         """For the samples from `first` on: the half steps, orthogonal polynomials, and their factors.
@@ -84,6 +81,11 @@ class Grid:
                 factors[a, a] = np.einsum("j,j", column, column)
             self._polynomials.setdefault((terms, first), (half_steps, columns.T.copy(), factors))
         return self._polynomials[terms, first]
+
+
+def steps_at_ends(t: Floats) -> tuple[Any, Any]:
+    """Along the last axis, from 0 and from 1 to the nearest other t."""
+    return np.where(t > 0, t, 1).min(axis=-1), 1 - np.where(t < 1, t, 0).max(axis=-1)
 
 
 def _is_even(x: NDArray[Any], deviation: float, step: float) -> bool:

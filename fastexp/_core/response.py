@@ -11,6 +11,8 @@ from fastexp._errors import InputError, InputTypeError
 
 # Axes printed as text are even only to their last digit.
 _UNEVENNESS = 0.06
+# Lagrange's interpolation shifts the response. A cubic widens a narrow one enough to cost 3% in lifetime.
+_LAGS = range(-5, 7)
 
 
 def checked_response(irf: Any, x: NDArray[Any], period: float | None) -> tuple[Floats, Floats]:
@@ -50,14 +52,9 @@ def prepared_response(x: Floats, irf: Floats, shift: float, period: float | None
         return values.take(np.arange(length) - bins, mode="wrap" if wraps else "clip")
 
     whole = math.floor(shift / step)
-    f = shift / step - whole
-    cubic = (
-        -f * (f - 1) * (f - 2) / 6,
-        (f + 1) * (f - 1) * (f - 2) / 2,
-        -(f + 1) * f * (f - 2) / 2,
-        (f + 1) * f * (f - 1) / 6,
-    )
-    moved = np.sum([weight * delayed(irf, whole + lag) for lag, weight in enumerate(cubic, -1)], axis=0)
+    rest = shift / step - whole
+    weights = {lag: math.prod((rest - k) / (lag - k) for k in _LAGS if k != lag) for lag in _LAGS}
+    moved = np.sum([weight * delayed(irf, whole + lag) for lag, weight in weights.items()], axis=0)
     # Binning the response, and then taking it as constant in each bin, widens it by step²/6 in variance.
     sharp = (14 * moved - delayed(moved, 1) - delayed(moved, -1)) / 12
     if counts:

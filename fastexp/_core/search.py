@@ -9,7 +9,7 @@ from fastexp._core.stages import Results, Rows, Stages
 from fastexp._kernels.estimate import START
 from fastexp._kernels.refine import refiner
 from fastexp._kernels.seed import seeder
-from fastexp._kernels.state import REFINEMENT, RESTART
+from fastexp._kernels.state import DONE, REFINEMENT, RESTART
 from fastexp._status import Status
 
 # By how many variances a term must lower chi2. Pure noise passes about once in a hundred curves,
@@ -44,6 +44,18 @@ class Search:
             if doubtful.size:
                 self._restart(rung, doubtful)
         return rung
+
+    def flat_chi2(self, rows: Rows) -> NDArray[np.float64]:
+        """With no term at all, for those of the curves that can be fitted."""
+        rung, chi2 = (
+            Stages(self._problem, self._batch, Results.empty(1, len(self._batch.y), False)),
+            np.empty(len(self._batch.y)),
+        )
+        rung.estimate(rows, START)
+        rows = rows[rung.needs[rows] != DONE]
+        rung.starts[rows] = np.nan, 0, 1
+        rung.sweeping(seeder(), rows, scans=False, extras=chi2)
+        return chi2[rows]
 
     def _find_amplitudes(self, rung: Stages, rows: Rows) -> None:
         """Start from the rates alone. Least squares finds the rest in its first sweep."""

@@ -6,6 +6,7 @@ Each trial of the rates is one pass over the input, of which only a few sums are
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -33,6 +34,8 @@ class _Trial:
     """The sums over all curves at some values of the free rates."""
 
     rates: Floats
+    curves: float
+    at_bound: float
     chi2: float
     dof: float
     downhill: Floats
@@ -42,35 +45,80 @@ class _Trial:
 def shared_rates(problem: Problem, total: Total, summed: Summed | None) -> dict[str, Any]:
     """What the blocks need: the rates (held ones first), their information and status, and the variance."""
     held, terms = problem.held_rates, problem.options.term_count
-    start, unit = _start(problem, total, summed)
+    start, unit, start_errors = _start(problem, total, summed)
     joint = _JointFit(problem, total, unit)
     trial, rates, converged = joint.descend(start)
     free_information = joint.honest_information(trial)
     information = np.zeros((terms, terms))
     information[len(held) :, len(held) :] = free_information
-    status = joint.status(rates, free_information / joint.variance(trial), converged)
+    status = joint.status(rates, free_information / _variance(problem, trial), converged)
+    if (
+        status != Status.UNRESOLVED
+        and start_errors is None
+        and not _needs_all_terms(problem, total, summed, trial)
+    ):
+        status = Status.UNRESOLVED
+    if start_errors is not None and trial.at_bound > 0.1 * trial.curves:
+        _warn_of_bias(rates, start, start_errors)
     return {
         "rates": [*held, *rates.tolist()],
         "information": information.tolist(),
-        "variance": joint.variance(trial),
+        "variance": _variance(problem, trial),
         "status": int(status),
     }
 
 
-def _start(problem: Problem, total: Total, summed: Summed | None) -> tuple[Floats, float]:
-    """The free rates of the summed curve, or else a mean of the curves' own; and the rate 1 / span."""
+def _start(problem: Problem, total: Total, summed: Summed | None) -> tuple[Floats, float, Floats | None]:
+    """Free rates, the rate 1 / span, and errors: the summed curve's, or else a mean of the curves' own."""
     held, free = problem.held_rates, problem.options.term_count - len(problem.held_rates)
     fallback = None
     if summed is not None and problem.grid is not None:
         fitted, unit = summed.fit(problem), 1 / problem.grid.span
-        rates = np.array([rate for rate in fitted.rate if rate not in held])
-        if len(rates) == free and fitted.ok:
-            return rates, unit
+        is_free = ~np.isin(fitted.rate, held)
+        if is_free.sum() == free and fitted.ok:
+            return fitted.rate[is_free], unit, fitted.rate_err[is_free]
         fallback = unit
     sums = rounded(total(partial(add_batches, _add_own_rates, problem)) + np.zeros(free + 3, object))
     curves, spans, usable = sums[:3]
     unit = fallback or (curves / spans if curves else 1.0)
-    return unit * (np.sinh(sums[3:] / usable) if usable else 2 * 4.0 ** np.arange(free)[::-1]), unit
+    return unit * (np.sinh(sums[3:] / usable) if usable else 2 * 4.0 ** np.arange(free)[::-1]), unit, None
+
+
+def _warn_of_bias(rates: Floats, summed_rates: Floats, errors: Floats) -> None:
+    """A bound cuts off each faint curve's noise on one side only, and more curves do not average that out."""
+    gaps = np.abs(np.sort(rates)[::-1] - summed_rates)
+    if ((gaps > 3 * errors) & (gaps > 0.01 * summed_rates)).any():
+        warnings.warn(
+            f"The shared rates differ from the summed curve's by up to {(gaps / summed_rates).max():.0%}. "
+            "Many offsets or amplitudes stop at 0, which biases them. "
+            "Hold the offset, bin, or set nonnegative=False (--signed).",
+            stacklevel=5,
+        )
+
+
+def _needs_all_terms(problem: Problem, total: Total, summed: Summed | None, best: _Trial) -> bool:
+    """Whether the last term lowers chi2 by clearly more than an amplitude for each curve does by chance."""
+    terms = problem.options.term_count - 1
+    if terms:
+        fewer = replace(problem, options=replace(problem.options, terms=terms, tolerance=0.3))
+        start, unit = np.empty(0), 1.0
+        if len(best.rates) > 1:
+            start, unit, _ = _start(fewer, total, summed)
+        chi2 = _JointFit(fewer, total, unit).descend(start)[0].chi2
+    else:
+        (chi2,) = rounded(total(partial(add_batches, _add_flat_fits, problem)) + np.zeros(1, object))
+    chance = best.curves + 4 * math.sqrt(2 * best.curves) + 4
+    return not chi2 - best.chi2 < chance * _variance(problem, best)
+
+
+def _variance(problem: Problem, trial: _Trial) -> float:
+    if problem.weighted or problem.options.noise == "poisson":
+        return 1.0
+    return max(float(trial.chi2 / trial.dof), 1e-300) if trial.dof > 0 else math.nan
+
+
+def _add_flat_fits(problem: Problem, batch: Batch) -> Exact:
+    return exact_sum(Search(problem, batch).flat_chi2(batch.rows)[:, None])
 
 
 def _add_own_rates(problem: Problem, batch: Batch) -> Exact:
@@ -92,11 +140,11 @@ def _add_profiles(problem: Problem, batch: Batch) -> Exact:
     results = Results.empty(terms, curves, covariance=False)
     rung = Search(problem, batch, results).solve(terms, batch.rows)
     fitted = np.flatnonzero((results.status > 0) & (results.status <= Status.NOT_CONVERGED))
-    lost = np.isnan(results.chi2[fitted])
+    lost, at_bound = np.isnan(results.chi2[fitted]), results.status[fitted] == Status.AT_BOUND
     fitted, profiles = fitted[~lost], np.zeros((curves, (terms + 1) * terms))
     rung.sweeping(profiler(), fitted, extras=profiles)
     sums = exact_sum(np.c_[results.chi2[fitted], results.dof[fitted], profiles[fitted]])
-    return np.concatenate([exact_sum(lost[:, None]), sums])
+    return np.concatenate([exact_sum(np.c_[lost, ~lost, at_bound]), sums])
 
 
 class _JointFit:
@@ -115,19 +163,22 @@ class _JointFit:
         task = partial(
             add_batches, _add_profiles, self._inner.with_settled({"rates": [*held, *rates.tolist()]})
         )
-        lost, chi2, dof, *rest = rounded(self._total(task) + np.zeros(3 + (terms + 1) * terms, object))
+        lost, curves, at_bound, chi2, dof, *rest = rounded(
+            self._total(task) + np.zeros(5 + (terms + 1) * terms, object)
+        )
         # Curves that drop out of the sum would make a bad trial look good.
         self._lost = lost if self._lost is None else self._lost
         profile = np.reshape(rest, (terms + 1, terms))[len(held) :, len(held) :]
         information = np.tril(profile[:-1]) + np.tril(profile[:-1], -1).T
         return _Trial(
-            rates, chi2 if lost <= self._lost else math.inf, dof - len(rates), profile[-1], information
+            rates,
+            curves,
+            at_bound,
+            chi2 if lost <= self._lost else math.inf,
+            dof - len(rates),
+            profile[-1],
+            information,
         )
-
-    def variance(self, trial: _Trial) -> float:
-        if self._problem.weighted or self._problem.options.noise == "poisson":
-            return 1.0
-        return max(float(trial.chi2 / trial.dof), 1e-300) if trial.dof > 0 else math.nan
 
     def _scale(self, rates: Floats) -> Floats:
         return np.abs(rates) + self._unit
@@ -149,7 +200,7 @@ class _JointFit:
             gain, reach = step @ downhill, np.abs(step / self._scale(rates)).max(initial=0)
             variance = trial.chi2 / max(trial.dof, 1)
             enough = self._problem.options.tolerance**2 * min(
-                variance, np.nan_to_num(self.variance(trial), nan=1)
+                variance, np.nan_to_num(_variance(self._problem, trial), nan=1)
             )
             if gain <= enough or reach < 1e-12:
                 return trial, self._clipped(rates + step) if reach < 0.1 else rates, True
@@ -172,7 +223,7 @@ class _JointFit:
         """
         fisher, scale = trial.information, self._scale(trial.rates)
         values, axes = np.linalg.eigh(fisher * np.outer(scale, scale))
-        errors = np.sqrt(self.variance(trial) / np.maximum(values, 1e-300))
+        errors = np.sqrt(_variance(self._problem, trial) / np.maximum(values, 1e-300))
         if not (1e-7 < errors.max(initial=0) < 1):
             return fisher
         steps = axes * np.clip(errors, 1e-7, 0.02) * scale[:, None]

@@ -27,7 +27,7 @@ Square = Annotated[Any, inline_vectors(MAX_SIZE, MAX_SIZE)]
 DONE, CAREFUL_ESTIMATE, REFINEMENT, RESTART = range(4)
 
 # The columns of Job.frames.
-SPAN, SHIFT, FASTEST, FRAME_SIZE = range(4)
+SPAN, SHIFT, FIRST_STEP, LAST_STEP, FRAME_SIZE = range(5)
 
 
 class Table(Struct):
@@ -129,6 +129,8 @@ class Work(Struct):
     bad_sigma: Mask
     span: Lanes
     shift: Lanes  # from the origin to t = 0
+    first_step: Lanes
+    last_step: Lanes
     slowest: Lanes  # beyond these rates a term is a spike
     fastest: Lanes
     lower: Point

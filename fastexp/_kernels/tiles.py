@@ -17,9 +17,11 @@ from fastexp._kernels.lanes import (
     view,
     where,
 )
-from fastexp._kernels.state import FASTEST, SHIFT, SPAN, Job, Table, Work
+from fastexp._kernels.state import FIRST_STEP, LAST_STEP, SHIFT, SPAN, Job, Table, Work
 from fastexp._kernels.target import WIDTH
 
+# A term that falls by e to this power before the second sample can fall no further.
+_SPIKE = 25.0
 # Growth by more than e to this power over the window could overflow when squared.
 _STEEPEST_GROWTH = 150.0
 # Tails of earlier pulses add up without limit as a rate goes to 0.
@@ -110,7 +112,9 @@ def _set_limits(job: Job, work: Work) -> None:
     terms, lower, upper = job.terms, work.lower, work.upper
     work.span = span = gather(job.frames, work.rows, job.frame_stride, SPAN)
     work.shift = gather(job.frames, work.rows, job.frame_stride, SHIFT)
-    work.fastest = gather(job.frames, work.rows, job.frame_stride, FASTEST)
+    work.first_step = gather(job.frames, work.rows, job.frame_stride, FIRST_STEP)
+    work.last_step = gather(job.frames, work.rows, job.frame_stride, LAST_STEP)
+    work.fastest = _SPIKE / work.first_step
     work.slowest = where(job.period > 0, span * _LEAST_DECAY_IN_A_PERIOD / job.period, -_STEEPEST_GROWTH)
     for k in range(terms + 1):
         lower[k], upper[k] = 0.0 if job.nonnegative else -inf, inf

@@ -14,6 +14,7 @@ COMPLEX_ROOTS, NO_SIGNAL, TOO_FEW_SAMPLES, INVALID_DATA, MASKED = (float(code) f
 LARGEST = 1e80
 # With every parameter this many errors from 0, no restart and no test of significance is needed.
 _CLEAR = 4.0
+_VISIBLE = 2.5
 
 
 @kernel
@@ -59,6 +60,9 @@ def judge_terms(job: Job, work: Work, variance: Lanes) -> tuple[Mask, Mask]:
         margin = where(offset_is_free, 1.0 + 72.0 / (36.0 + rate_square), 1.0)
         resolved &= (rate_square > margin * margin * rate_variance) & (amplitude_square > amplitude_variance)
         resolved &= (point[b] > work.slowest) & (point[b] < work.fastest)
+        # A steep term is a spike, unless the next sample shows it too.
+        step = where(point[b] > 0.0, work.first_step, work.last_step)
+        resolved &= (abs(point[b]) * step < 1.5) | (rate_variance * step * step < 1 / _VISIBLE**2)
         clear &= (rate_square > _CLEAR**2 * rate_variance) & (
             amplitude_square > _CLEAR**2 * amplitude_variance
         )

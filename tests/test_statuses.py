@@ -1,0 +1,74 @@
+"""A bad curve gets a status, and never a confident answer."""
+
+import numpy as np
+import pytest
+from same_fit import assert_same_bits
+
+import fastexp
+from fastexp import Status
+
+X = np.linspace(0, 10, 64)
+DECAY = 1 + 100 * np.exp(-0.5 * X)
+METHODS = ["refined", "integral"]
+
+
+def assert_hardly_ever_ok(fit):
+    """Noise passes any test now and then, but its error bar must give it away."""
+    assert fit.ok.mean() < 0.02
+    assert ((fit.rate_err / np.abs(fit.rate)).max(axis=0)[fit.ok] > 0.1).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("mean", "terms"), [(5 + 0 * X, 1), (5 + 0 * X, 2), (5 + 2 * X, 1), (5 + 2 * X, 2), (DECAY, 2)]
+)
+def test_noise_lines_and_spare_terms_are_not_confident(mean, terms, method):
+    assert_hardly_ever_ok(
+        fastexp.fit(X, np.random.default_rng(0).normal(mean, 1, (1000, 64)), terms, method=method)
+    )
+
+
+@pytest.mark.parametrize(("mean", "terms"), [(5 + 0 * X, 1), (DECAY, 2)])
+def test_nor_are_they_in_counts(mean, terms):
+    y = np.random.default_rng(0).poisson(mean, (1000, 64)).astype(float)
+    assert_hardly_ever_ok(fastexp.fit(X, y, terms, noise="poisson"))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("method", METHODS)
+def test_nor_are_they_without_noise(method, dtype):
+    a, b, c = np.random.default_rng(0).uniform(0.2, 2, (3, 500, 1))
+    for y, terms in [(a - b * X, 1), (a + b * X, 2), (a + b * np.exp(-c * X), 2)]:
+        assert not fastexp.fit(X, y.astype(dtype), terms, method=method).ok.any()
+
+
+def test_a_spike_is_unresolved():
+    y = np.random.default_rng(0).normal(0, 0.01, (200, 64))
+    y[:100, 0] = y[100:, -1] = 5
+    assert fastexp.fit(X, y).ok.mean() < 0.02
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_bad_curves_get_their_status_and_disturb_no_other(method):
+    good = np.random.default_rng(0).normal(DECAY, 1, (20, 64))
+    y = good.copy()
+    y[1], y[4], y[7, 2:], y[9], y[12], y[13] = 3, np.nan, np.nan, np.inf, 1e300 * DECAY, 0
+    fit = fastexp.fit(X, y, method=method, mask=np.arange(20) != 15)
+    bad = {1: "NO_SIGNAL", 4: "TOO_FEW_SAMPLES", 7: "TOO_FEW_SAMPLES", 9: "TOO_FEW_SAMPLES", 13: "NO_SIGNAL"}
+    bad |= {12: "INVALID_DATA", 15: "MASKED"}
+    assert {k: Status(code).name for k, code in enumerate(fit.status) if code != Status.OK} == bad
+    assert np.isnan([fit.rate[0, list(bad)], fit.amplitude[0, list(bad)]]).all()
+    np.testing.assert_array_equal(fit.offset[[1, 13, 4, 15]], [3, 0, np.nan, np.nan])
+    assert_same_bits(fit[fit.ok], fastexp.fit(X, good, method=method)[fit.ok])
+
+
+def test_negative_counts_and_a_sigma_of_zero_are_invalid():
+    assert fastexp.fit(X, DECAY - 2, noise="poisson").status == Status.INVALID_DATA
+    sigma = np.ones((2, 64))
+    sigma[1, 5] = 0
+    assert list(fastexp.fit(X, [DECAY, DECAY], sigma=sigma).status) == [Status.OK, Status.INVALID_DATA]
+
+
+@pytest.mark.parametrize("x", [[0.0], [0.0, 1.0], [0.0, 0.0, 1.0, 1.0], [2.0] * 5])
+def test_too_few_distinct_x_are_too_few_samples(x):
+    assert fastexp.fit(x, np.arange(len(x), 0.0, -1), origin=0).status == Status.TOO_FEW_SAMPLES
