@@ -129,6 +129,13 @@ def test_a_broken_executor_is_named_as_the_cause():
     assert names_in(Path()) == ["in.h5", "mask.npy"]
 
 
+def test_a_worker_with_another_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr("fastexp._batch.job.build", lambda: "99")
+    with pytest.raises(ValueError, match=r"A worker has fastexp .* not 99"):
+        fastexp.fit_file("in.h5", "fit.h5", executor=client)
+    assert names_in(Path()) == ["in.h5", "mask.npy"]
+
+
 def test_a_scheduler_that_does_not_answer_is_a_bad_call():
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

@@ -104,6 +104,7 @@ def test_what_is_found_from_the_whole_file_is_the_same_however_the_work_is_split
         assert found.irf_shift == expected.irf_shift
         np.testing.assert_array_equal(found.predict(X), expected.predict(X))
     assert expected.ok.all()
+    assert bool(expected.irf_shift) == ("irf_shift" in options)
 
 
 def test_one_frame_a_chunk_is_fitted_through_a_copy_that_shards_and_workers_share(tmp_path, capsys):

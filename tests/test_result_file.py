@@ -12,6 +12,7 @@ from same_fit import assert_same_bits
 from silx.io import nxdata
 
 import fastexp
+from fastexp._batch.summary import describe_result
 from fastexp._core.result import LEADING_AXES, Context, Fit
 from fastexp._io.csv_output import write_csv
 from fastexp._io.result_file import open_result
@@ -107,6 +108,24 @@ def test_a_very_long_axis_is_named_but_has_no_stored_index(tmp_path, monkeypatch
         assert dataset.chi2.sizes == {"dim_0": 5}
         assert "dim_0" not in dataset.variables
     assert fastexp.load(path).status.shape == (5,)
+
+
+def test_a_file_of_format_1_loads_whole():
+    """Six simulated curves, one masked: 5 + 30000 e^(-x/0.6) + 20000 e^(-x/2.8), after a pulse 0.05 late."""
+    path = Path(__file__).with_name("format-1.h5")
+    fit = fastexp.load(path)
+    with h5py.File(path) as file:
+        for name in (*LEADING_AXES, "lifetime", "lifetime_err"):
+            np.testing.assert_allclose(getattr(fit, name), file[name], 1e-15, err_msg=name, strict=True)
+    assert fit.status.tolist() == [[1, 1, 1], [1, 1, fastexp.Status.MASKED]]
+    np.testing.assert_allclose(fit.lifetime[:, fit.ok].T, [[0.6, 2.8]] * 5, 0.03)
+    assert fit.irf_shift == pytest.approx(0.05, abs=0.002)
+    np.testing.assert_allclose(fit[0, 0].predict([1.6, 4.0]), [23993, 8769], 0.01)
+    with open_result(path) as result:
+        wells, depths = result.header.axes
+        assert (wells.name, list(wells.values), depths.units) == ("well", ["A1", "B1"], "mm")
+        assert (result.header.units("rate"), result.header.options["noise"]) == ("1/ns", "poisson")
+        assert "Median lifetime: 0.59" in "\n".join(describe_result(result))
 
 
 def test_status_codes_are_explained_in_the_file(tmp_path):

@@ -232,7 +232,7 @@ def test_stale_parts_are_never_mixed_in_and_the_user_is_told(monkeypatch, change
         with h5py.File("in.h5", "r+") as file:
             y[0, 1] = file["y"][0, 1] = y[0, 1] + 1
     elif change == "version":
-        monkeypatch.setattr("fastexp._batch.job.__version__", "99")
+        monkeypatch.setattr("fastexp._batch.job.build", lambda: "99")
     else:
         options |= {"window": (1, None)} if change == "option" else {"mask": ~options["mask"]}
     with pytest.warns(UserWarning, match="20 stale parts"):

@@ -6,10 +6,13 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from fastexp._version import __version__
 
 _SAMPLES, _SAMPLE_BYTES = 64, 4096
 
@@ -17,6 +20,14 @@ _SAMPLES, _SAMPLE_BYTES = 64, 4096
 def digest(*things: Any) -> str:
     """A short hash of things that JSON can hold, arrays and paths."""
     return hashlib.sha256(json.dumps(things, default=_plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@cache
+def build() -> str:
+    """The version, and a hash of the fitting code, since installs from git share one version number."""
+    package = Path(__file__).parents[1]
+    sources = sorted(path for name in ("_core", "_kernels") for path in (package / name).rglob("*.py"))
+    return f"{__version__}+{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:8]}"
 
 
 def stamp(path: Path) -> str:

@@ -14,7 +14,7 @@ from operator import length_hint
 from queue import SimpleQueue
 from typing import Any
 
-from fastexp._batch.fingerprint import changed_files, digest, stamp
+from fastexp._batch.fingerprint import build, changed_files, digest, stamp
 from fastexp._batch.folder import PartsFolder
 from fastexp._batch.part_file import PartWriter
 from fastexp._batch.plan import Plan, make_plan
@@ -29,7 +29,6 @@ from fastexp._io.restage import needs_restaging, open_copy, write_copy
 from fastexp._io.result_header import Header
 from fastexp._io.result_writer import ResultWriter
 from fastexp._io.views import shape_of
-from fastexp._version import __version__
 
 Task = Callable[[Block, int], Any]  # takes a block and a number of threads
 Collect = Callable[[int, Any], None]  # takes the number of a part or block, and what a task made of it
@@ -71,14 +70,14 @@ def plan_job(reader: Reader, folder: PartsFolder, threads: int) -> Job:
     specs = {
         name: _without_place(spec, stamps) for name, spec in (request.layout | request.companions).items()
     }
-    identity = digest(__version__, list(stamps.values()), specs, options, request.part_size)
+    identity = digest(build(), list(stamps.values()), specs, options, request.part_size)
     # A job that is resumed with another --memory keeps its plan, and so its parts, if the blocks still fit.
     for record in (folder.load(known) for known in folder.fingerprints() if known.startswith(identity)):
         if record and math.prod(record.plan.block) * reader.load.working <= request.memory:
             plan = record.plan
             break
     fingerprint = identity + digest(asdict(plan))[:8]
-    return Job(request, problem, plan, folder, fingerprint, stamps, threads, __version__)
+    return Job(request, problem, plan, folder, fingerprint, stamps, threads, build())
 
 
 def _without_place(spec: Any, stamps: dict[str, str]) -> Any:
@@ -128,8 +127,8 @@ def through_copies(job: Job, reader: Reader) -> Iterator[Reader]:
 @contextmanager
 def reopened(job: Job) -> Iterator[Reader]:
     """Open the job's input in a worker, and make sure that it is the same there."""
-    if job.version != __version__:
-        raise InputError(f"A worker has fastexp {__version__}, not {job.version}. Install the same on all.")
+    if job.version != build():
+        raise InputError(f"A worker has fastexp {build()}, not {job.version}. Install the same on all.")
     if not job.folder.path.is_dir():
         raise InputError(f"A worker cannot see {job.folder.path}. Put the output on a shared file system.")
     # Listing a folder of a million chunks for every part would take longer than the fit.

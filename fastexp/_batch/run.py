@@ -74,8 +74,8 @@ def run_job(reader: Reader, output: Path, run: Run) -> list[str]:
         else:
             fitted, closing = _fit_whole(job, reader, record, run, output)
     seconds = max(time.monotonic() - start, 1e-6)
-    speed = f"Fitted {counted(fitted, 'curve')} in {seconds:.2f} s ({fitted / seconds:,.0f} curves a second)"
-    return [*summary, speed, *closing]
+    speed = f"{fitted / seconds:,.{0 if fitted > 10 * seconds else 1}f} curves a second"
+    return [*summary, f"Fitted {counted(fitted, 'curve')} in {seconds:.2f} s ({speed})", *closing]
 
 
 @contextmanager

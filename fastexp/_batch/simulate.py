@@ -77,7 +77,7 @@ def write_stack(path: Path, recipe: Recipe, overwrite: bool, progress: Progress)
     size = curves * (24 * recipe.terms + 8 + 2 * recipe.samples * (not recipe.gzip))
     if size > free:
         raise InputError(
-            f"The stack needs {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} are free. Lower --shape."
+            f"The stack needs {size / 1e6:,.1f} MB, and {free / 1e6:,.1f} are free. Lower --shape."
         )
     axes = len(recipe.shape)
     chunk = block_shape(recipe.shape, (1,) * axes, (0,) * axes, _SAMPLES_IN_A_CHUNK // recipe.samples)

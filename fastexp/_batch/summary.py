@@ -92,7 +92,9 @@ def _count(result: ResultFile, name: str, codes: int) -> list[int]:
 
 def _shares(counts: dict[str, int]) -> str:
     total = sum(counts.values())
-    return ", ".join(f"{name} {count:,} ({_share(count, total)})" for name, count in counts.items() if count)
+    return ", ".join(
+        f"{name} {count:,} ({percentage(count, total)})" for name, count in counts.items() if count
+    )
 
 
 def _median_lifetimes(result: ResultFile, stride: int) -> list[float]:
@@ -108,7 +110,7 @@ def _median_lifetimes(result: ResultFile, stride: int) -> list[float]:
     return [float(np.median(term)) for term in present if term.size]
 
 
-def _share(count: int, total: int) -> str:
+def percentage(count: int, total: int) -> str:
     """A percentage that never rounds to none or to all."""
     share = count / total
     if share < 0.001:

@@ -37,6 +37,8 @@ def demo(folder: Path, shape: tuple[int, ...], overwrite: bool) -> None:
     progress = Progress(True)
     progress.say(f"Simulating {stack}")
     write_stack(stack, Recipe(shape), True, progress)
+    few = Recipe((8,))  # Fitted first, so that the speed in the summary is not that of the compiler.
+    fastexp.fit(few.x, few.draw((slice(0, 8),))["y"], terms=2, noise="poisson")
     progress.say(f"\nfastexp fit {stack} --terms 2 --noise poisson -o {result}")
     fastexp.fit_file(stack, result, terms=2, noise="poisson", overwrite=True, progress=True)
     click.echo(f"\n{compare_with_truth(fastexp.load(result), stack)}\n")

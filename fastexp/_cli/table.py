@@ -49,4 +49,4 @@ def _with_error(value: float, error: float) -> str:
         return f"{value:.6g}"
     ratio = abs(float(value) / float(error))
     digits = min(max(6, 2 + math.ceil(math.log10(ratio))), 12) if 0 < ratio < math.inf else 6
-    return f"{value:.{digits}g} ± {error:.2g}"
+    return f"{value:.{digits}g} ± {float(f'{error:.2g}'):g}"
