@@ -71,15 +71,16 @@ def test_the_kernels_agree_with_the_twin(terms, grid, offset):
     y = twin.model(x, 0.5, amplitudes, rates) + noise
     fit = fastexp.fit(x, y, terms, method="integral", offset="fit" if offset is None else offset)
     for found, curve in zip(fit, y, strict=True):
-        rate, error, amplitude, level, residual = twin.kaufmann(x, curve, terms, offset)
-        errors = [*error, *found.amplitude_err, found.offset_err or 1]
-        gaps = np.r_[found.rate - rate, found.amplitude - amplitude, found.offset - level] / errors
+        expected = np.hstack(twin.kaufmann(x, curve, terms, offset))
+        values = np.hstack([found.rate, found.rate_err, found.amplitude, found.offset, found.chi2])
+        scales = np.hstack(
+            [found.rate_err, found.rate_err, found.amplitude_err, found.offset_err or 1, found.chi2]
+        )
         # What conditioning allows shows in how far the twin itself moves when it works in float64.
-        plain = [twin.kaufmann(x, curve * (1 + k * 2e-16), terms, offset, float) for k in range(4)]
-        lost = max(np.abs(np.r_[p[0] - rate, p[2] - amplitude, p[3] - level] / errors).max() for p in plain)
-        assert np.abs(gaps).max() < 1e-3 + 10 * lost * (terms > 6)
-        assert_allclose(found.rate, rate, rtol=1e-5 if terms < 7 else 1e-2)
-        assert_allclose([*found.rate_err, found.chi2], [*error, residual], rtol=1e-3 if terms < 7 else 1e-2)
+        plain = [np.hstack(twin.kaufmann(x, curve * (1 + k * 2e-16), terms, offset, float)) for k in range(4)]
+        lost = np.abs((plain - expected) / scales).max() if terms > 6 else 0
+        assert np.abs((values - expected) / scales).max() < 1e-3 + 10 * lost
+        assert_allclose(found.rate, expected[:terms], rtol=1e-5)
 
 
 @pytest.mark.parametrize("terms", range(1, 9))

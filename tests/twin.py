@@ -20,7 +20,7 @@ def integrals(x, y, count):
 
 
 def linear_fit(design, y):
-    """By Gram-Schmidt, which unlike LAPACK works in extended precision: coefficients, (AᵀA)⁻¹, residual sum."""
+    """Coefficients, (AᵀA)⁻¹ and residual sum. Gram-Schmidt, unlike LAPACK, works in extended precision."""
     columns, mixes = np.vstack([design.T, y]), np.eye(design.shape[1] + 1, dtype=design.dtype)
     for k in range(len(columns)):
         for j in [*range(k)] * 2:

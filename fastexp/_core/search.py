@@ -7,8 +7,6 @@ from fastexp._core.batch import Batch
 from fastexp._core.problem import Problem
 from fastexp._core.stages import Results, Rows, Stages
 from fastexp._kernels.estimate import START
-from fastexp._kernels.refine import refiner
-from fastexp._kernels.seed import seeder
 from fastexp._kernels.state import DONE, REFINEMENT, RESTART
 from fastexp._status import Status
 
@@ -17,6 +15,8 @@ from fastexp._status import Status
 _SIGNIFICANT = {"signed": 11.0, "nonnegative": 7.0}
 # Ranges of rates, in units of 1 / span, from which to start. The upper end triples with each further term.
 _SPREADS = ((1.0, 1.0), (3.0, 5.0))
+# A scan's quadratic guess at the likelihood is too fond of spikes where there are few photons.
+_FEW_PHOTON_RATES = (8.0,)
 
 
 class Search:
@@ -39,7 +39,7 @@ class Search:
             started = rung.needing(REFINEMENT, rows)
             if self._problem.response is not None:
                 self._find_amplitudes(rung, started)
-            rung.sweeping(refiner(), started)
+            rung.refine(started, hasty=True)
             doubtful = rung.needing(RESTART, rows)
             if doubtful.size:
                 self._restart(rung, doubtful)
@@ -54,7 +54,7 @@ class Search:
         rung.estimate(rows, START)
         rows = rows[rung.needs[rows] != DONE]
         rung.starts[rows] = np.nan, 0, 1
-        rung.sweeping(seeder(), rows, scans=False, extras=chi2)
+        rung.seed(rows, scans=False, extras=chi2)
         return chi2[rows]
 
     def _find_amplitudes(self, rung: Stages, rows: Rows) -> None:
@@ -62,14 +62,14 @@ class Search:
         rung.starts[rows, : rung.terms + 1] = 0
         if self._problem.options.noise == "poisson":
             rung.starts[rows, 0] = np.nan
-            rung.sweeping(seeder(), rows, scans=False, extras=np.empty(len(rung.starts)))
+            rung.seed(rows, scans=False, extras=np.empty(len(rung.starts)))
 
     def _restart(self, rung: Stages, rows: Rows) -> None:
         terms, held = rung.terms, self._problem.held_rates
         if terms == len(held):
             rung.starts[rows, terms + 1 :] = held
             self._find_amplitudes(rung, rows)
-            rung.sweeping(refiner(), rows)
+            rung.refine(rows)
             return
 
         chi2_without = np.empty(len(rung.starts))
@@ -78,12 +78,12 @@ class Search:
         else:
             lower = self.solve(terms - 1, rows)
             rung.starts[rows] = np.insert(lower.points[rows], [terms, 2 * terms - 1], 0, axis=1)
-        rung.sweeping(seeder(), rows, scans=True, extras=chi2_without)
-        rung.sweeping(refiner(), rows)
+        rung.seed(rows, scans=True, extras=chi2_without)
+        rung.refine(rows[_starts_elsewhere(rung, rows)])
         rows = rung.needing(RESTART, rows)
         if terms > 1:
             chi2_without = lower.results.chi2
-            rows = self._spread_out(rung, rows)
+        rows = self._spread_out(rung, rows)
 
         results = rung.results
         needed = _SIGNIFICANT["nonnegative" if self._problem.options.keeps_nonnegative else "signed"]
@@ -98,11 +98,14 @@ class Search:
         Returns the curves that are still in doubt.
         """
         free = rung.terms - len(self._problem.held_rates)
-        for slowest, fastest in _SPREADS[: free - 1]:
+        spreads = [np.geomspace(slow, fast * 3.0 ** (free - 1), free) for slow, fast in _SPREADS[: free - 1]]
+        if free == 1 and self._problem.options.noise == "poisson":
+            spreads = [np.array([rate]) for rate in _FEW_PHOTON_RATES]
+        for rates in spreads:
             hopeful = rows[~self._only_noise[rows]]
-            rung.starts[hopeful, -free:] = np.geomspace(slowest, fastest * 3.0 ** (free - 1), free)
+            rung.starts[hopeful, -free:] = rates
             self._find_amplitudes(rung, hopeful)
-            rung.sweeping(refiner(), hopeful)
+            rung.refine(hopeful)
             rows = rung.needing(RESTART, rows)
         return rows
 
@@ -137,6 +140,17 @@ class Search:
                     (dof > 0) & np.isfinite(chi2), samples * np.log(rung.variances[rows] * dof), np.nan
                 )
             return chi2 + 2 * rung.terms * np.log(samples)
+
+
+def _starts_elsewhere(rung: Stages, rows: Rows) -> NDArray[np.bool_]:
+    """False where a curve's one rate starts so near the optimum which it has that it would only return."""
+    status = rung.results.status[rows]
+    if rung.terms > 1:
+        return np.ones(len(rows), bool)
+    with np.errstate(all="ignore"):
+        start, found = rung.starts[rows, 2], rung.points[rows, 2]
+        near = (start * found > 0) & (np.abs(start - found) < 0.3 * (np.abs(found) + 1))
+    return ~near | (status == Status.NOT_FITTED.value) | (status == Status.NOT_CONVERGED.value)
 
 
 def _is_usable(status: NDArray[np.uint8]) -> NDArray[np.bool_]:

@@ -16,12 +16,13 @@ from fastexp._core.response import samples_in_cycle
 from fastexp._core.result import Floats
 from fastexp._kernels.companion import root_finder
 from fastexp._kernels.compiler import Routine
-from fastexp._kernels.decays import CONVOLVED, EVEN, UNEVEN
 from fastexp._kernels.estimate import estimator
-from fastexp._kernels.integrals import normal_equations, rotations
+from fastexp._kernels.integrals import normal_equations, weighted_regression
 from fastexp._kernels.lanes import Memory
-from fastexp._kernels.state import CAREFUL_ESTIMATE, FRAME_SIZE, Job, Table, Work
-from fastexp._kernels.sweeps import general_sweep, plain_sweep
+from fastexp._kernels.refine import refiner
+from fastexp._kernels.seed import seeder
+from fastexp._kernels.state import CAREFUL_ESTIMATE, FRAME_SIZE, WEIGHTED_ESTIMATE, Job, Table, Work
+from fastexp._kernels.sweeps import EVEN, LONGEST_SHORT, SHORT_EVEN, UNEVEN, convolved_sweep, direct_sweep
 from fastexp._kernels.target import WIDTH
 from fastexp._kernels.tiles import filler, loader
 
@@ -29,6 +30,9 @@ Rows = NDArray[np.int64]
 
 # With more terms, the normal equations are never accurate enough to be worth trying.
 _MOST_FAST_TERMS = 4
+_MOST_SUMMED_TERMS = 3
+# Beyond this, one slower variant of the small solves, that of 0 terms, serves all, to save compiling.
+_MOST_UNROLLED_TERMS = 4
 _thread = threading.local()
 
 
@@ -73,6 +77,7 @@ class Stages:
         self.variances = np.empty(curves)
         self._always_weighted = batch.sigma is not None or batch.own_t is not None
         self._first = 0
+        self._unrolled = self.terms if self.terms <= _MOST_UNROLLED_TERMS else 0
         free, (floor, ceiling) = self.terms - len(held), problem.rate_limits
         self._job = job = Job(
             cancelled=batch.cancelled,
@@ -105,6 +110,8 @@ class Stages:
         )
         if results.covariance is not None:
             job.set(wants_covariance=True, covariance=results.covariance)
+        if options.noise == "poisson":
+            job.set(ratios=_tile(samples))
         if batch.offsets is not None:
             job.set(offsets=batch.offsets, offset_stride=len(batch.offsets) > 1)
         if batch.sigma is not None:
@@ -137,19 +144,38 @@ class Stages:
         """Sort out hopeless curves and, unless rates are held, estimate the others."""
         job, grid, regresses = self._job, self.problem.grid, not self.problem.held_rates
         job.set(extras=extras, roots=root_finder(min(self.terms, 3)) if regresses else None)
-        if grid is not None and not self._always_weighted and self.terms <= _MOST_FAST_TERMS:
+        routine, is_fast = estimator(purpose, self._unrolled), self.terms <= _MOST_FAST_TERMS
+        self.needs[rows] = WEIGHTED_ESTIMATE if is_fast or not regresses else CAREFUL_ESTIMATE
+        if grid is not None and not self._always_weighted and is_fast:
             if regresses:
                 half_steps, polynomials, factors = grid.polynomials(self.terms, self._first)
                 job.set(half_steps=half_steps, polynomials=polynomials, polynomial_factors=factors)
-                job.set(regress=normal_equations(self.terms))
-            self._run(estimator(purpose), rows, weighted=False)
-            rows = self.needing(CAREFUL_ESTIMATE, rows)
-        if rows.size:
-            job.set(regress=rotations(self.terms) if regresses else None)
-            self._run(estimator(purpose), rows, weighted=True)
+                job.set(
+                    regress=normal_equations(self.terms, bool(grid.step) and self.terms <= _MOST_SUMMED_TERMS)
+                )
+            self._run(routine, rows, weighted=False)
+        for stage in (WEIGHTED_ESTIMATE, CAREFUL_ESTIMATE):
+            waiting = self.needing(stage, rows)
+            if waiting.size:
+                job.set(
+                    regress=weighted_regression(self.terms, stage == CAREFUL_ESTIMATE) if regresses else None
+                )
+                self._run(routine, waiting, weighted=True)
 
     def needing(self, stage: int, rows: Rows) -> Rows:
+        if len(rows) == len(self.needs):
+            return (self.needs == stage).nonzero()[0]
         return rows[self.needs[rows] == stage]
+
+    def refine(self, rows: Rows, hasty: bool = False) -> None:
+        if rows.size:
+            self.sweeping(
+                refiner(self._unrolled), rows, hasty=hasty and self.problem.options.noise == "poisson"
+            )
+
+    def seed(self, rows: Rows, *, scans: bool, extras: Floats) -> None:
+        if rows.size:
+            self.sweeping(seeder(self._unrolled), rows, scans=scans, extras=extras)
 
     def sweeping(self, routine: Routine, rows: Rows, **settings: Any) -> None:
         """Run a routine that sweeps. Curves with gaps go apart, so that none depends on its neighbours."""
@@ -167,10 +193,12 @@ class Stages:
 
     def _sweep(self, weighted: bool) -> Routine:
         grid, poisson = self.problem.grid, self.problem.options.noise == "poisson"
-        kind = CONVOLVED if self.problem.response is not None else EVEN if grid and grid.step else UNEVEN
-        if kind == EVEN and not poisson and not weighted:
-            return plain_sweep(self.terms)
-        return general_sweep(self.terms, kind, poisson, weighted)
+        if self.problem.response is not None:
+            return convolved_sweep(self.terms, poisson, weighted)
+        kind = (
+            UNEVEN if grid is None or not grid.step else SHORT_EVEN if len(grid.t) <= LONGEST_SHORT else EVEN
+        )
+        return direct_sweep(self.terms, kind, poisson, weighted)
 
     def _run(self, routine: Routine, rows: Rows, weighted: bool) -> None:
         if weighted:

@@ -21,14 +21,14 @@ def _eigenvalues_2x2(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, Lan
 
 
 @routine
-def root_finder(terms: int) -> Callable[..., None]:
+def root_finder(degree: int) -> Callable[..., None]:
     """Give 1, 2, or 3 for any larger number. The routine sets `work.roots` and `work.real`."""
 
     def roots(job: Job, work: Work) -> None:
         c = work.coefficients
-        if terms == 1:
+        if degree == 1:
             work.roots[0], work.real = -c[2], True
-        elif terms == 2:
+        elif degree == 2:
             far, near, work.real = _eigenvalues_2x2(c[3], c[4], splat(1.0), splat(0.0))
             work.roots[0], work.roots[1] = -far, -near
         else:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar, get_type_hints
 
 import numba
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 from fastexp._kernels.target import CPU_FEATURES, CPU_NAME
@@ -21,9 +23,25 @@ _OPTIONS = {"error_model": "numpy", "fastmath": False, "_nrt": False}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 
 
+class _UnfinishedLibrary(JITCodeLibrary):
+    """Code that is only ever inlined. Optimising it by itself only hinders unrolling later.
+
+    If Numba renames this private step, the kernels still work, only more slowly.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
+class _KernelCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _UnfinishedLibrary(self.state.targetctx.codegen(), function.__name__)
+        return super().compile_extra(function)
+
+
 def kernel(function: Function) -> Function:
     """A function that only other kernels call."""
-    return numba.njit(forceinline=True, **_INTERNAL)(function)
+    return numba.njit(forceinline=True, pipeline_class=_KernelCompiler, **_INTERNAL)(function)
 
 
 def fragment(function: Function) -> Function:

@@ -14,6 +14,7 @@ from fastexp._kernels.verdict import degrees_of_freedom
 _EPSILON = 2.0**-52
 _MOST_SWEEPS = 200
 _BACKTRACK = 0.35
+_UNCHECKED_REACH = 1e-3
 # A step that changes a rate by a tenth, and chi2 by less than this, shows that the data do not fix that rate.
 _FLAT_GAIN = 2e-3
 
@@ -24,9 +25,12 @@ def begin(job: Job, work: Work, fresh: Mask) -> None:
     work.objective, work.gain = where(fresh, inf, work.objective), where(fresh, inf, work.gain)
     work.radius, work.share = where(fresh, 1.0, work.radius), where(fresh, 1.0, work.share)
     work.sweeps, work.reach = where(fresh, 0.0, work.sweeps), where(fresh, 0.0, work.reach)
+    work.contraction = where(fresh, 1.0, work.contraction)
     work.busy |= fresh
     work.stalled &= ~fresh
     work.expected_weights |= fresh
+    work.hasty = (work.hasty & ~fresh) | (fresh & job.hasty)
+    _ask_for_values(work)
     if job.poisson:
         # With no offset, a photon in the tail is all but impossible, and the first steps are wasted.
         lifted = minimum(maximum(work.trial[0], 0.01 * work.total / work.used), work.upper[0])
@@ -38,6 +42,12 @@ def begin(job: Job, work: Work, fresh: Mask) -> None:
 
 
 @kernel
+def _ask_for_values(work: Work) -> None:
+    """Hasty lanes go without the objective until the sweep that should be their last."""
+    work.wants_value = work.busy & (~work.hasty | (work.expected_weights & (work.sweeps > 0.0)))
+
+
+@kernel
 def _rounding(job: Job, work: Work) -> tuple[Lanes, Lanes]:
     """The weighted sum of squares of the model's rounding errors, and that of the model's parts."""
     terms, sums, trial = job.terms, work.sums, work.trial
@@ -46,7 +56,7 @@ def _rounding(job: Job, work: Work) -> tuple[Lanes, Lanes]:
         energy += trial[k] * sums[k, k] * trial[k]
         drift += trial[k] * sums[terms + k, terms + k] * trial[k]
     # On an even grid, the ratio's last bit is raised to the power of the sample's number.
-    return _EPSILON**2 * (16.0 * energy + float(job.samples) ** 2 * drift), energy
+    return _EPSILON**2 * (16.0 * energy + job.samples * drift * job.samples), energy
 
 
 @kernel
@@ -56,7 +66,10 @@ def advance(job: Job, work: Work) -> None:
     size, corrected, doubt = 2 * terms + 1, splat(0.0), splat(0.0)
     if not job.poisson:
         corrected, doubt = project(job, work)
-    value = maximum(work.value - corrected, 0.0) + doubt
+    dof = maximum(degrees_of_freedom(job, work), 1.0)
+    value = where(
+        work.wants_value | (work.lowest_model < 0.0), maximum(work.value - corrected, 0.0) + doubt, dof
+    )
     rounding, energy = _rounding(job, work)
     # Amplitudes that were far off leave too few digits. Those rates are swept again with the new ones.
     again = busy & (doubt > 1e-3 * value + rounding) & (doubt < inf) & (work.sweeps < _MOST_SWEEPS)
@@ -64,10 +77,10 @@ def advance(job: Job, work: Work) -> None:
     slack = rounding + 2.0 * sqrt(value) * sqrt(rounding) + 1e-14 * value
     if job.poisson:
         slack += 1e-14 * energy
-    accepted = busy & (value < inf) & (value <= work.objective + slack)
+    accepted = busy & (value < inf) & ((value <= work.objective + slack) | work.hasty)
 
     predicted = work.gain * work.share
-    poor = ~first & ((work.share < 1.0) | (work.objective - value + slack < 0.25 * predicted))
+    poor = ~first & ~work.hasty & ((work.share < 1.0) | (work.objective - value + slack < 0.25 * predicted))
     radius = where(poor, maximum(0.5 * work.reach * work.share, 0.01), minimum(2.0 * work.radius, 1.0))
     work.radius = where(accepted, radius, work.radius)
 
@@ -84,22 +97,31 @@ def advance(job: Job, work: Work) -> None:
     for p in range(1 + terms, size):
         reach = maximum(reach, abs(work.move[p]) / (abs(work.trial[p]) + 1.0))
 
+    # Steps that shrink fast need no other check. Where they do not, the last one is taken back.
+    misled = busy & work.hasty & ~first & ~(accepted & (gain < 0.25 * work.gain))
+    accepted &= ~misled
+
     # `gain` is the squared length of the step in standard errors, times this variance.
-    dof = degrees_of_freedom(job, work)
-    variance = value / maximum(dof, 1.0)
+    variance = value / dof
     if job.poisson or job.has_sigma:
         variance = minimum(variance, 1.0)
     inside = reach < 0.66 * work.radius
-    small = (gain <= maximum(job.tolerance**2 * variance, rounding)) & inside
+    measured = accepted & ~first & work.stepped_so
+    contraction = where(work.share < 1.0, 1.0, minimum(maximum(gain / work.gain, 1e-3), 1.0))
+    work.contraction = where(measured, contraction, work.contraction)
+    # The last step is taken unchecked, so what counts is the next. It must hardly move the errors, though.
+    foreseen = where((newton | job.poisson) & (reach < _UNCHECKED_REACH), work.contraction, 1.0) * gain
+    small = (foreseen <= job.tolerance * job.tolerance * variance) & inside | (gain <= rounding) & inside
     small |= (gain <= slack) & (gain > 0.8 * work.gain) & inside
     small |= work.stalled & (gain <= 1e-4 * variance + 10.0 * slack)
     flat = ((gain < _FLAT_GAIN * variance) & (reach > 0.1)) | ((gain < 1e-5 * variance) & ~inside)
     tired = work.stalled | (work.sweeps >= _MOST_SWEEPS)
+    work.stepped_so = work.expected_weights | (not job.poisson)
     if job.poisson:
         # Steps are best with the observed weights, but errors need the expected ones: those come last.
         # Without limits, only the expected weights keep the model above 0.
         ready = work.expected_weights & (~first | tired)
-        near = small | flat | tired | (gain <= 10.0 * job.tolerance * variance) | (not job.nonnegative)
+        near = small | flat | tired | (gain * contraction <= job.tolerance * variance) | (not job.nonnegative)
         near &= ~first | (not job.nonnegative)
         work.expected_weights = (accepted & near) | (~accepted & work.expected_weights)
     else:
@@ -118,7 +140,10 @@ def advance(job: Job, work: Work) -> None:
     work.share = where(accepted, 1.0, where(again, work.share, work.share * _BACKTRACK))
     work.sweeps += 1.0
     work.busy &= ~finished
-    _step_back(job, work, busy & ~accepted, first, slack)
+    work.hasty &= ~work.wants_value & ~misled
+    _step_back(job, work, busy & ~accepted & ~misled, first, slack)
+    _return_to_point(work, misled)
+    _ask_for_values(work)
     for p in range(size):
         trial = minimum(maximum(work.point[p] + work.share * work.step[p], work.lower[p]), work.upper[p])
         work.point[p] = where(finished & small, trial, work.point[p])
@@ -136,6 +161,12 @@ def _finish(job: Job, work: Work, finished: Mask, small: Mask, flat: Mask) -> No
 
 
 @kernel
+def _return_to_point(work: Work, chosen: Mask) -> None:
+    work.expected_weights |= chosen
+    work.share, work.objective = where(chosen, 0.0, work.share), where(chosen, inf, work.objective)
+
+
+@kernel
 def _step_back(job: Job, work: Work, rejected: Mask, first: Mask, slack: Lanes) -> None:
     """Deal with the lanes for which a shorter step will not do."""
     if not any_of(rejected):
@@ -145,8 +176,7 @@ def _step_back(job: Job, work: Work, rejected: Mask, first: Mask, slack: Lanes) 
         rejected & ~first & ((work.share < 1e-5) | (work.gain * work.share < 0.1 * slack) & (slack < inf))
     )
     work.stalled |= stalled
-    work.expected_weights |= stalled
-    work.share, work.objective = where(stalled, 0.0, work.share), where(stalled, inf, work.objective)
+    _return_to_point(work, stalled)
 
     # A start that predicts negative counts is lifted. Any other bad start is given up.
     lifted = rejected & first & (work.lowest_model < 0.0) & (work.sweeps < 20.0) & job.poisson

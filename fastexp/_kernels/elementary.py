@@ -12,7 +12,7 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 # Adding this rounds to a whole number, and leaves that number plus 1023 in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ARTANH_SERIES = tuple(2 / k for k in range(17, 0, -2))
+_ARTANH_SERIES = tuple(2 / k for k in range(15, 0, -2))
 
 
 @kernel
@@ -30,7 +30,7 @@ def exp(value: Lanes) -> Lanes:
 
 @kernel
 def log(value: Lanes) -> Lanes:
-    """Good to 2e-15 for positive values. log(0) is finite, so that 0 log 0 is 0."""
+    """Good to 2e-14 for positive values. log(0) is finite, so that 0 log 0 is 0."""
     mantissa, exponent = split_exponent(value)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     square = ratio * ratio

@@ -6,12 +6,12 @@ from math import inf
 from fastexp._kernels.amplitudes import find_amplitudes
 from fastexp._kernels.compiler import kernel, routine
 from fastexp._kernels.elementary import exp
-from fastexp._kernels.lanes import Mask, any_of, call, gather, maximum, splat, where
+from fastexp._kernels.lanes import Mask, any_of, call, gather, maximum, pin, splat, where
 from fastexp._kernels.linear import back_substitute, propagate
 from fastexp._kernels.publish import publish, publish_failure
-from fastexp._kernels.state import CAREFUL_ESTIMATE, DONE, REFINEMENT, RESTART, Job, Work
+from fastexp._kernels.state import CAREFUL_ESTIMATE, DONE, REFINEMENT, RESTART, WEIGHTED_ESTIMATE, Job, Work
 from fastexp._kernels.target import WIDTH
-from fastexp._kernels.tiles import take_rows
+from fastexp._kernels.tiles import put, take_rows
 from fastexp._kernels.verdict import (
     COMPLEX_ROOTS,
     NOT_FITTED,
@@ -26,15 +26,18 @@ RESULT, START, COEFFICIENTS = range(3)
 
 # A residual sum below this share of the curve's own sum of squares has lost too much to subtraction.
 _ACCURATE_RESIDUAL = 1e-8
+# Noise seldom explains more than this many variances.
+_CHANCE = 9.0
 
 
 @routine
-def estimator(purpose: int) -> Callable[..., None]:
+def estimator(purpose: int, terms: int) -> Callable[..., None]:
     def estimate(job: Job, work: Work) -> None:
         """Give hopeless curves their status, estimate the others, and set `job.needs` for each.
 
         Without `job.regress`, nothing is estimated.
         """
+        job = pin(job, "terms", terms or job.terms)
         size = 2 * job.terms + 1
         for first in range(0, job.count, WIDTH):
             if job.cancelled[0]:
@@ -44,7 +47,7 @@ def estimator(purpose: int) -> Callable[..., None]:
             status = triage(job, work)
             whole = (abs(work.total) < inf) | job.weighted
             failed, wanted = taken & whole & (status > NOT_FITTED), taken & whole & (status == NOT_FITTED)
-            needs = where(failed, DONE, where(whole, RESTART, CAREFUL_ESTIMATE))
+            needs = where(failed, DONE, where(whole, RESTART, WEIGHTED_ESTIMATE))
             if job.regress and any_of(wanted):
                 call(job.regress, job, work)
                 accurate = work.accurate
@@ -52,6 +55,8 @@ def estimator(purpose: int) -> Callable[..., None]:
                     accurate &= work.factors[size, size] >= _ACCURATE_RESIDUAL * work.value
                 needs = where(wanted & ~accurate, CAREFUL_ESTIMATE, needs)
                 wanted &= accurate
+                if purpose == START and not job.poisson:
+                    wanted &= _shows_signal(job, work)
                 back_substitute(work.factors, size, work.coefficients)
                 if purpose == START:
                     needs = where(_keep_start(job, work, wanted), REFINEMENT, needs)
@@ -64,11 +69,20 @@ def estimator(purpose: int) -> Callable[..., None]:
                     needs = where(wanted, DONE, needs)
             if any_of(failed):
                 publish_failure(job, work, failed, status)
-            for lane in range(min(WIDTH, job.count - first)):
-                job.needs[work.rows[lane]] = int(needs[lane])
-                job.used[work.rows[lane]] = int(work.used[lane])
+            put(work, taken, job.needs, 0, needs)
+            put(work, taken, job.used, 0, work.used)
 
     return estimate
+
+
+@kernel
+def _shows_signal(job: Job, work: Work) -> Mask:
+    """Whether the regression explains more than a constant does. If not, its rates are no use as a start."""
+    size, factors, explained = 2 * job.terms + 1, work.factors, splat(0.0)
+    for k in range(size):
+        if k > 0 or not job.fit_offset:
+            explained += where(factors[k, k] > 0.0, factors[size, k] * factors[size, k] / factors[k, k], 0.0)
+    return explained * (work.used - size) >= _CHANCE * factors[size, size]
 
 
 @kernel

@@ -3,15 +3,28 @@
     y = D₀T₀ + ... + D_N T_N + c₁I₁ + ... + c_N I_N
 
 I_k is the k-th integral of y, and T_k that of 1. With the offset held, T_N drops out.
-Both routines leave the factored normal equations in `work.factors`, with the columns in this order
+The routines leave the factored normal equations in `work.factors`, with the columns in this order
 and the residual sum of squares in the corner.
 """
 
 from collections.abc import Callable
 from math import inf
 
-from fastexp._kernels.compiler import fragment, routine
-from fastexp._kernels.lanes import Lanes, Vectors, matrix, maximum, minimum, prefetch, splat, vectors, where
+from fastexp._kernels.by_parts import sum_by_parts
+from fastexp._kernels.compiler import fragment, kernel, routine
+from fastexp._kernels.lanes import (
+    Lanes,
+    Matrix,
+    Vectors,
+    matrix,
+    maximum,
+    minimum,
+    pin,
+    prefetch,
+    splat,
+    vectors,
+    where,
+)
 from fastexp._kernels.linear import eliminate
 from fastexp._kernels.state import Job, Work
 from fastexp._kernels.target import WIDTH
@@ -32,8 +45,8 @@ def _advance_integrals(integrals: Vectors, sample: Lanes, half_step: Lanes, term
 
 
 @routine
-def normal_equations(terms: int) -> Callable[..., None]:
-    columns, size = terms + 1, 2 * terms + 1
+def normal_equations(terms: int, even: bool) -> Callable[..., None]:
+    columns, size, levels = terms + 1, 2 * terms + 1, 2 * terms + 2
 
     def regress(job: Job, work: Work) -> None:
         """The fast way, for whole curves on a common grid. The integrals are never stored."""
@@ -42,7 +55,9 @@ def normal_equations(terms: int) -> Callable[..., None]:
         # Taking off the last sample keeps a large offset out of the sums.
         work.level = level = y[job.samples - 1] if job.fit_offset else work.lower[0]
         integrals, products, moments = vectors(columns), matrix(columns, columns), matrix(columns, columns)
-        for j in range(job.first, job.samples):
+        if even:
+            sum_by_parts(job, work, products, moments, terms, levels)
+        for j in range(job.samples if even else job.first, job.samples):
             prefetch(ahead + j * ahead_step)
             _advance_integrals(integrals, y[j] - level, splat(half_steps[j]), terms)
             for a in range(columns):
@@ -63,12 +78,17 @@ def normal_equations(terms: int) -> Callable[..., None]:
                 system[a, b] = job.polynomial_factors[a * columns + b] if a == b else 0.0
                 if b <= a:
                     system[row if b else size, terms + b if b else row] = products[a, b]
-        _factor(job, work, diagonal)
+        _factor(pin(job, "terms", terms), work, diagonal)
+        # With this, back-substitution gives the coefficients of T_k, not of the orthogonal polynomials.
+        for a in range(columns):
+            for b in range(a):
+                system[a, b] = job.polynomial_factors[a * columns + b]
+        work.first_t, work.even_step = job.t[job.first], job.step
 
     return regress
 
 
-@fragment
+@kernel
 def _factor(job: Job, work: Work, diagonal: Vectors) -> None:
     terms, system = job.terms, work.factors
     size, accurate = 2 * terms + 1, splat(True)
@@ -76,30 +96,23 @@ def _factor(job: Job, work: Work, diagonal: Vectors) -> None:
         if k > terms:
             accurate &= system[k, k] > _ACCURATE_PIVOT * diagonal[k - terms]
         eliminate(system, size + 1, k, splat(k != terms or job.fit_offset))
-    # With this, back-substitution gives the coefficients of T_k, not of the orthogonal polynomials.
-    for a in range(terms + 1):
-        for b in range(a):
-            system[a, b] = job.polynomial_factors[a * (terms + 1) + b]
     work.accurate, work.singular = accurate, False
     work.value = diagonal[0]
-    work.first_t, work.even_step = job.t[job.first], job.step
 
 
 @routine
-def rotations(terms: int) -> Callable[..., None]:
+def weighted_regression(terms: int, careful: bool) -> Callable[..., None]:
     columns, size, rows = terms + 1, 2 * terms + 1, 2 * terms + 2
 
     def regress(job: Job, work: Work) -> None:
-        """The careful way, for gaps, weights, a curve's own x, and nearly exact or nearly singular data.
-
-        Each sample is rotated into the factors (Givens, without square roots), so no digits are squared away.
-        """
+        """For gaps, weights and a curve's own x. `careful` is for nearly exact or nearly singular data."""
         y, weights, has_offset = job.y.tile, job.weights, job.fit_offset
         work.level = level = work.total / work.used if has_offset else work.lower[0]
-        integrals, powers, factors = vectors(columns), vectors(columns), matrix(rows, rows)
-        row, kept = vectors(rows), vectors(columns)
+        integrals, powers, system = vectors(columns), vectors(columns), matrix(rows, rows)
+        row, diagonal = vectors(rows), vectors(columns)
         first_t, last_t, shortest, longest = splat(inf), splat(inf), splat(inf), splat(0.0)
         for j in range(job.first, job.samples):
+            prefetch(work.ahead + j * WIDTH * job.y.itemsize)
             t, weight = position(job, j), weights[j]
             present = weight > 0.0
             continues = present & (last_t < inf)
@@ -110,32 +123,54 @@ def rotations(terms: int) -> Callable[..., None]:
             _advance_integrals(powers, splat(1.0), 0.5 * step, terms)
             for k in range(columns):
                 row[k], row[terms + k if k else size] = powers[k], integrals[k]
-                kept[k] += weight * integrals[k] * integrals[k]
             row[terms] = where(has_offset, powers[terms], 0.0)
-
-            for k in range(size):
-                pivot = factors[k, k] + weight * row[k] * row[k]
-                inverse = 1.0 / maximum(pivot, 1e-300)
-                cosine, sine = where(pivot > 1e-300, factors[k, k] * inverse, 1.0), weight * row[k] * inverse
-                factors[k, k] = pivot
-                weight *= cosine
+            if careful:
+                for k in range(columns):
+                    diagonal[k] += weight * integrals[k] * integrals[k]
+                _rotate_in(system, row, weight, size)
+            else:
                 for i in range(rows):
-                    if i > k:
-                        entry = row[i]
-                        row[i] = entry - row[k] * factors[i, k]
-                        factors[i, k] = cosine * factors[i, k] + sine * entry
-            factors[size, size] += weight * row[size] * row[size]
+                    for k in range(rows):
+                        if k <= i:
+                            system[i, k] += (weight * row[k]) * row[i]
 
-        singular = splat(False)
         for i in range(rows):
             for k in range(rows):
-                work.factors[i, k] = factors[i, k]
-        for k in range(size):
-            pivot = work.factors[k, k]
-            work.factors[k, k] = where(pivot > 0.0, 1.0 / pivot, 0.0)
-        for k in range(1, columns):
-            singular |= ~(work.factors[terms + k, terms + k] * kept[k] < 1e29) | (kept[k] == 0.0)
-        work.accurate, work.singular, work.value = True, singular, 0.0
+                work.factors[i, k] = system[i, k]
+        if careful:
+            _finish_rotations(job, work, diagonal)
+        else:
+            for k in range(columns):
+                diagonal[k] = system[terms + k, terms + k] if k else system[size, size]
+            _factor(pin(job, "terms", terms), work, diagonal)
         work.first_t, work.even_step = first_t, where(longest - shortest <= 1e-8 * longest, longest, 0.0)
 
     return regress
+
+
+@fragment
+def _rotate_in(factors: Matrix, row: Vectors, weight: Lanes, size: int) -> None:
+    """Add a sample to the factors by Givens' rotations (without square roots), which square no digits away."""
+    for k in range(size):
+        pivot = factors[k, k] + weight * row[k] * row[k]
+        inverse = 1.0 / maximum(pivot, 1e-300)
+        cosine, sine = where(pivot > 1e-300, factors[k, k] * inverse, 1.0), weight * row[k] * inverse
+        factors[k, k] = pivot
+        weight = weight * cosine
+        for i in range(size + 1):
+            if i > k:
+                entry = row[i]
+                row[i] = entry - row[k] * factors[i, k]
+                factors[i, k] = cosine * factors[i, k] + sine * entry
+    factors[size, size] += weight * row[size] * row[size]
+
+
+@kernel
+def _finish_rotations(job: Job, work: Work, diagonal: Vectors) -> None:
+    terms, singular = job.terms, splat(False)
+    for k in range(2 * terms + 1):
+        pivot = work.factors[k, k]
+        work.factors[k, k] = where(pivot > 0.0, 1.0 / pivot, 0.0)
+    for k in range(1, terms + 1):
+        singular |= ~(work.factors[terms + k, terms + k] * diagonal[k] < 1e29) | (diagonal[k] == 0.0)
+    work.accurate, work.singular, work.value = True, singular, 0.0

@@ -17,8 +17,9 @@ def eliminate(system: Matrix, rows: int, k: int, usable: Mask) -> None:
     system[k, k] = inverse
     for i in range(rows - 1, k, -1):
         multiplier = system[i, k] * inverse
-        for j in range(k + 1, i + 1):
-            system[i, j] -= multiplier * system[j, k]
+        for j in range(rows):
+            if k < j <= i:
+                system[i, j] -= multiplier * system[j, k]
         system[i, k] = multiplier
 
 

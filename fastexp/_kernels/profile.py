@@ -21,7 +21,7 @@ def profiler() -> Callable[..., None]:
         """
         mode, terms, system = flush_denormals(), job.terms, work.hessian
         size = 2 * terms + 1
-        work.expected_weights, work.least_model = True, LEAST_MODEL
+        work.expected_weights, work.wants_value, work.least_model = True, False, LEAST_MODEL
         for first in range(0, job.count, WIDTH):
             if job.cancelled[0]:
                 break

@@ -7,6 +7,7 @@ from fastexp._kernels.elementary import exp
 from fastexp._kernels.lanes import Lanes, Mask, any_of, maximum, minimum, splat, sqrt, where
 from fastexp._kernels.state import Job, Work
 from fastexp._kernels.target import WIDTH
+from fastexp._kernels.tiles import put
 from fastexp._kernels.verdict import MASKED, NO_SIGNAL, degrees_of_freedom
 
 
@@ -56,14 +57,19 @@ def publish(job: Job, work: Work, chosen: Mask, status: Lanes, chi2: Lanes) -> N
         error = sqrt(maximum(covariance[p, p], 0.0) * variance) * scales[p]
         errors[p] = where(held, 0.0, where(work.singular, inf, error))
 
-    for lane in range(WIDTH):
-        if chosen[lane]:
-            row = work.rows[lane]
-            for p in range(size):
-                at = int(places[p][lane]) * stride + row
-                numbers[at], numbers[at + size * stride] = values[p][lane], errors[p][lane]
-            numbers[2 * size * stride + row] = chi2[lane]
-            job.status[row], job.dof[row] = int(status[lane]), int(dof[lane])
+    for p in range(size):
+        value, error = values[p], errors[p]
+        for q in range(1, size):
+            if p > 0 and (q > terms) == (p > terms):
+                value, error = (
+                    where(places[q] == p, values[q], value),
+                    where(places[q] == p, errors[q], error),
+                )
+        put(work, chosen, numbers, p * stride, value)
+        put(work, chosen, numbers, (size + p) * stride, error)
+    put(work, chosen, numbers, 2 * size * stride, chi2)
+    put(work, chosen, job.status, 0, status)
+    put(work, chosen, job.dof, 0, dof)
     for p in range(size if job.wants_covariance else 0):
         for q in range(size):
             entry = where(work.singular, nan, covariance[p, q] * variance * scales[p] * scales[q])

@@ -13,6 +13,7 @@ from fastexp._kernels.lanes import (
     first_lanes,
     flush_denormals,
     gather,
+    pin,
     restore_denormals,
     splat,
     where,
@@ -39,9 +40,10 @@ _MOST_INFLATION = 1e15
 
 
 @routine
-def refiner() -> Callable[..., None]:
+def refiner(terms: int) -> Callable[..., None]:
     def refine(job: Job, work: Work) -> None:
         """Lanes would wait for their slowest curve, so the idle ones get new curves once half are idle."""
+        job = pin(job, "terms", terms or job.terms)
         mode, taken, occupied = flush_denormals(), 0, splat(False)
         work.busy, work.least_model = False, LEAST_MODEL
         for lane in range(WIDTH):

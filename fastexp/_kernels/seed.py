@@ -12,6 +12,7 @@ from fastexp._kernels.lanes import (
     gather,
     maximum,
     minimum,
+    pin,
     restore_denormals,
     splat,
     where,
@@ -27,12 +28,13 @@ _STEEPEST_GROWTH_TRIED = 30.0
 
 
 @routine
-def seeder() -> Callable[..., None]:
+def seeder(terms: int) -> Callable[..., None]:
     def seed(job: Job, work: Work) -> None:
         """Improve `job.starts` by one linear step. With `job.scans`, try a range of rates for the last term.
 
         `job.extras` becomes the objective of the point as it came, with the best offset.
         """
+        job = pin(job, "terms", terms or job.terms)
         mode, size = flush_denormals(), 2 * job.terms + 1
         work.expected_weights = True
         for first in range(0, job.count, WIDTH):
@@ -75,7 +77,7 @@ def _try_rates(job: Job, work: Work) -> Lanes:
         highest = maximum(minimum(work.upper[last], 0.1 * work.fastest), rate)
     best, trying = splat(-1.0), splat(True)
     while any_of(trying) and not job.cancelled[0]:
-        work.trial[last] = rate
+        work.trial[last], work.wants_value = rate, ~(rate < highest)
         call(job.sweep, job, work)
         assemble(job, work, splat(False))
         confine(job, work, splat(0.7))

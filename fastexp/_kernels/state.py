@@ -24,7 +24,7 @@ Point = Annotated[Any, inline_vectors(MAX_SIZE)]
 Square = Annotated[Any, inline_vectors(MAX_SIZE, MAX_SIZE)]
 
 # What a curve needs next.
-DONE, CAREFUL_ESTIMATE, REFINEMENT, RESTART = range(4)
+DONE, WEIGHTED_ESTIMATE, CAREFUL_ESTIMATE, REFINEMENT, RESTART = range(5)
 
 # The columns of Job.frames.
 SPAN, SHIFT, FIRST_STEP, LAST_STEP, FRAME_SIZE = range(5)
@@ -56,6 +56,7 @@ class Job(Struct):
     has_own_t: bool
     weighted: bool  # whether `weights` is to be filled and used
     weights: Vectors
+    ratios: Vectors  # of y to the model, for Poisson noise
     precision: float  # of y's type, relative
 
     # The grid.
@@ -104,6 +105,7 @@ class Job(Struct):
     points: Floats
     variances: Floats
     scans: bool
+    hasty: bool  # whether the starts are good enough to try steps without checking the objective
     extras: Floats  # each routine says what it puts here
 
     # The results, each with `stride` numbers from one row to the next.
@@ -119,6 +121,7 @@ class Work(Struct):
     """The state of the WIDTH curves in hand. Symmetric matrices are kept as their lower triangle."""
 
     rows: PerLane
+    in_a_row: bool  # whether they follow one another
     ahead: int  # where the next curves probably lie in memory
 
     # The data.
@@ -149,6 +152,7 @@ class Work(Struct):
     trial: Point
     least_model: Lanes
     expected_weights: Mask
+    wants_value: Mask
     sums: Square
     gradient: Point
     bend: Point
@@ -168,11 +172,14 @@ class Work(Struct):
     step: Point
     objective: Lanes
     gain: Lanes
+    contraction: Lanes  # of the gain, by the last step of the kind that ends a descent
+    stepped_so: Mask  # whether the last step was of that kind
     share: Lanes
     reach: Lanes
     radius: Lanes
     sweeps: Lanes
     busy: Mask
+    hasty: Mask
     stalled: Mask
     converged: Mask
     information: Square

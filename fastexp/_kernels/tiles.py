@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
 from fastexp._kernels.compiler import kernel, routine
 from fastexp._kernels.lanes import (
     Lanes,
     Mask,
+    any_of,
     call,
     first_lanes,
     gather,
     maximum,
     minimum,
     splat,
+    store,
     transpose_block,
     view,
     where,
@@ -58,6 +61,26 @@ def take_rows(job: Job, work: Work, first: int) -> Mask:
 
 
 @kernel
+def put(work: Work, chosen: Mask, array: Any, start: int, value: Lanes) -> None:
+    """array[start + row] = value, for the chosen lanes' rows."""
+    if work.in_a_row and not any_of(~chosen):
+        store(array, start + work.rows[0], value)
+    else:
+        for lane in range(WIDTH):
+            if chosen[lane]:
+                array[start + work.rows[lane]] = value[lane]
+
+
+@kernel
+def _frame(job: Job, work: Work, column: int) -> Lanes:
+    return (
+        gather(job.frames, work.rows, job.frame_stride, column)
+        if job.frame_stride
+        else splat(job.frames[column])
+    )
+
+
+@kernel
 def look_ahead(job: Job, work: Work, following: int) -> None:
     """The sweeps prefetch from here on, so that memory and arithmetic overlap."""
     work.ahead = job.y.data + job.rows[min(following, job.count - 1)] * job.y.stride * job.y.itemsize
@@ -72,6 +95,10 @@ def position(job: Job, j: int) -> Lanes:
 def filler() -> Callable[..., None]:
     def fill(job: Job, work: Work) -> None:
         """Load all that the kernels need of the curves in `work.rows`."""
+        in_a_row = True
+        for lane in range(WIDTH):
+            in_a_row &= work.rows[lane] == work.rows[0] + lane
+        work.in_a_row = in_a_row
         if job.has_own_t:
             call(job.own_t.load, job.own_t, work)
         if job.has_sigma:
@@ -110,10 +137,10 @@ def _weigh(job: Job, work: Work) -> None:
 def _set_limits(job: Job, work: Work) -> None:
     """The box in which a point must stay. A held parameter's two limits are equal."""
     terms, lower, upper = job.terms, work.lower, work.upper
-    work.span = span = gather(job.frames, work.rows, job.frame_stride, SPAN)
-    work.shift = gather(job.frames, work.rows, job.frame_stride, SHIFT)
-    work.first_step = gather(job.frames, work.rows, job.frame_stride, FIRST_STEP)
-    work.last_step = gather(job.frames, work.rows, job.frame_stride, LAST_STEP)
+    work.span = span = _frame(job, work, SPAN)
+    work.shift = _frame(job, work, SHIFT)
+    work.first_step = _frame(job, work, FIRST_STEP)
+    work.last_step = _frame(job, work, LAST_STEP)
     work.fastest = _SPIKE / work.first_step
     work.slowest = where(job.period > 0, span * _LEAST_DECAY_IN_A_PERIOD / job.period, -_STEEPEST_GROWTH)
     for k in range(terms + 1):

@@ -15,8 +15,8 @@ from fastexp._kernels.lanes.arithmetic import (
     where,
 )
 from fastexp._kernels.lanes.machine import call, flush_denormals, prefetch, restore_denormals
-from fastexp._kernels.lanes.memory import first_lanes, gather, matrix, transpose_block, vectors, view
-from fastexp._kernels.lanes.structs import Memory, Struct
+from fastexp._kernels.lanes.memory import first_lanes, gather, matrix, store, transpose_block, vectors, view
+from fastexp._kernels.lanes.structs import Memory, Struct, pin
 from fastexp._kernels.lanes.types import Lanes, Mask, Matrix, Vectors
 
 __all__ = [
@@ -35,12 +35,14 @@ __all__ = [
     "matrix",
     "maximum",
     "minimum",
+    "pin",
     "power_of_two",
     "prefetch",
     "restore_denormals",
     "splat",
     "split_exponent",
     "sqrt",
+    "store",
     "transpose_block",
     "vectors",
     "view",

@@ -7,6 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastexp._kernels.lanes.structs import pointer_of
 from fastexp._kernels.lanes.types import I8, I32
 from fastexp._kernels.target import IS_X86
 
@@ -20,7 +21,8 @@ def call(_: Any, address: Any, first: Any, second: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [_POINTER, _POINTER])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        structs = [pointer_of(builder, first, args[1]), pointer_of(builder, second, args[2])]
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), structs)
         return context.get_dummy_value()
 
     return types.none(types.int64, first, second), lower

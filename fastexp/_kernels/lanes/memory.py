@@ -121,8 +121,44 @@ def gather(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> Any:
 
 
 @intrinsic
+def store(_: Any, data: Any, index: Any, value: Any) -> Any:
+    """data[index + lane] = value in each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored, vector = ir.VectorType(context.get_data_type(data.dtype), WIDTH), args[2]
+        if data.dtype != types.float64:
+            vector = builder.trunc(builder.fptosi(vector, ir.VectorType(I32, WIDTH)), stored)
+        builder.store(vector, builder.bitcast(builder.gep(args[0], [args[1]]), stored.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(data, types.int64, lanes), lower
+
+
+def _transposed(builder: Any, rows: list[Any], itemsize: int) -> list[Any]:
+    """Rows into columns. Narrow numbers share a register while they are shuffled, which takes fewer steps."""
+    # Each register goes with the (column, row) of its elements.
+    held = [(vector, [(column, row) for column in range(WIDTH)]) for row, vector in enumerate(rows)]
+
+    def pick(first: Any, second: Any, wanted: list[tuple[int, int]]) -> tuple[Any, list[tuple[int, int]]]:
+        order = [(first[1] + second[1]).index(place) for place in wanted]
+        return shuffle(builder, first[0], second[0], order), wanted
+
+    while len(held) > itemsize * WIDTH // 8 and len(held) > 1:
+        held = [pick(a, b, a[1] + b[1]) for a, b in zip(held[::2], held[1::2], strict=True)]
+    distance = 1
+    while distance < len(held):
+        for k in (k for k in range(len(held)) if not k & distance):
+            a, b = held[k], held[k + distance]
+            places = sorted(a[1] + b[1])
+            held[k], held[k + distance] = pick(a, b, places[: len(a[1])]), pick(a, b, places[len(a[1]) :])
+        distance *= 2
+    homes = [next(one for one in held if (column, 0) in one[1]) for column in range(WIDTH)]
+    return [pick(home, home, [(k, row) for row in range(WIDTH)])[0] for k, home in enumerate(homes)]
+
+
+@intrinsic
 def transpose_block(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> Any:
-    """What `gather` gives for WIDTH columns in a row, by whole loads and perfect shuffles."""
+    """What `gather` gives for WIDTH columns in a row, by whole loads and shuffles."""
 
     def widen(builder: Any, vector: Any) -> Any:
         if isinstance(data.dtype, types.Integer):
@@ -131,14 +167,8 @@ def transpose_block(_: Any, data: Any, rows: Any, stride: Any, column: Any) -> A
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         stored = ir.VectorType(context.get_data_type(data.dtype), WIDTH).as_pointer()
-        pointers = _in_each_row(builder, *args)
-        block = [widen(builder, builder.load(builder.bitcast(at, stored), align=1)) for at in pointers]
-        half = WIDTH // 2
-        weaves = [[start + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for start in (0, half)]
-        for _ in range(half.bit_length()):
-            block = [
-                shuffle(builder, block[k // 2], block[k // 2 + half], weaves[k % 2]) for k in range(WIDTH)
-            ]
-        return context.make_tuple(builder, signature.return_type, block)
+        block = [builder.load(builder.bitcast(at, stored), align=1) for at in _in_each_row(builder, *args)]
+        columns = _transposed(builder, block, data.dtype.bitwidth // 8)
+        return context.make_tuple(builder, signature.return_type, [widen(builder, one) for one in columns])
 
     return types.UniTuple(lanes, WIDTH)(data, rows, types.int64, types.int64), lower

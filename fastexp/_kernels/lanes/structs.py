@@ -7,9 +7,10 @@ import ctypes
 from typing import Any, ClassVar
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import lower_getattr_generic, lower_setattr_generic, models, register_model
+from numba.extending import intrinsic, lower_getattr_generic, lower_setattr_generic, models, register_model
 
 from fastexp._kernels.lanes.types import BITS, FLAGS, I8, I64, Field, mask
 
@@ -29,7 +30,11 @@ class Memory:
 
 
 class StructType(types.Type):
-    """A pointer to a Struct."""
+    """A pointer to a Struct, and beside it the value of the member that is `pinned`, if any."""
+
+    def __init__(self, struct: str, pinned: str = "") -> None:
+        self.struct, self.pinned = struct, pinned
+        super().__init__(struct + pinned)
 
 
 class Struct(Memory):
@@ -91,7 +96,28 @@ def _field_of(hint: Any) -> Field:
     return hint.__metadata__[0] if hasattr(hint, "__metadata__") else Field(hint.numba_type)
 
 
-register_model(StructType)(lambda manager, kind: models.PrimitiveModel(manager, kind, I8.as_pointer()))
+_POINTER = I8.as_pointer()
+_PINNED = ir.LiteralStructType([_POINTER, I64])
+register_model(StructType)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, _PINNED if kind.pinned else _POINTER)
+)
+
+
+@intrinsic(prefer_literal=True)
+def pin(_: Any, struct: Any, name: Any, value: Any) -> Any:
+    """The struct with `value` for an integer member.
+
+    If that is a constant, LLVM unrolls the loops over it, while Numba types each kernel only once.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_value(builder.insert_value(_PINNED(None), args[0], 0), args[2], 1)
+
+    return StructType(struct.struct, name.literal_value)(struct, name, types.int64), lower
+
+
+def pointer_of(builder: Any, struct: Any, value: Any) -> Any:
+    return builder.extract_value(value, 0) if struct.pinned else value
 
 
 @infer_getattr
@@ -99,19 +125,21 @@ class _Members(AttributeTemplate):
     key = StructType
 
     def generic_resolve(self, struct: Any, name: str) -> Any:
-        layout = _LAYOUTS[struct.name]
+        layout = _LAYOUTS[struct.struct]
         return layout[name][1].kind if name in layout else None
 
 
 def _member(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> tuple[Any, Field]:
-    offset, field = _LAYOUTS[struct.name][name]
+    offset, field = _LAYOUTS[struct.struct][name]
     stored = BITS if field.kind == mask else context.get_data_type(field.kind)
-    at = builder.gep(pointer, [I64(offset)], inbounds=True)
+    at = builder.gep(pointer_of(builder, struct, pointer), [I64(offset)], inbounds=True)
     return builder.bitcast(at, stored if field.inline else stored.as_pointer()), field
 
 
 @lower_getattr_generic(StructType)
 def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> Any:
+    if name == struct.pinned:
+        return builder.extract_value(pointer, 1)
     at, field = _member(context, builder, struct, pointer, name)
     if field.inline:
         return at

@@ -83,7 +83,7 @@ def _assign_to_all_lanes(context: Any, builder: Any, kind: Any, _: Any, value: A
 
 
 def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, WIDTH), order))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, len(order)), order))
 
 
 def define_operator(

@@ -1,8 +1,4 @@
-"""Three ways to evaluate the terms sample by sample: on an even grid, on any grid, and convolved.
-
-Each fills `basis` with 1, the decays e_k, and their slopes d_k = -de_k/d(rate).
-`state` has a column for each term.
-"""
+"""The terms convolved with the instrument response, sample by sample. `state` has a column for each term."""
 
 from math import factorial
 
@@ -11,38 +7,10 @@ from fastexp._kernels.elementary import exp
 from fastexp._kernels.lanes import Lanes, Matrix, Vectors, splat, where
 from fastexp._kernels.state import Job, Work
 
-EVEN, UNEVEN, CONVOLVED = range(3)
-
 # The rows of `state`.
-RATE, RATIO, CARRY, CARRY_SLOPE, NOW, NOW_SLOPE, PAST, PAST_SLOPE, STATE_ROWS = range(9)
+RATIO, CARRY, CARRY_SLOPE, NOW, NOW_SLOPE, PAST, PAST_SLOPE, STATE_ROWS = range(8)
 
 _SERIES = tuple(1 / factorial(k) for k in range(13, 2, -1))
-
-
-@fragment
-def begin_even(job: Job, work: Work, state: Matrix, terms: int) -> None:
-    for k in range(terms):
-        state[RATIO, k], state[CARRY, k] = exp(-job.step * work.trial[1 + terms + k]), 1.0
-
-
-@fragment
-def next_even(state: Matrix, t: Lanes, basis: Vectors, terms: int) -> None:
-    for k in range(terms):
-        basis[1 + k], basis[1 + terms + k] = state[CARRY, k], t * state[CARRY, k]
-        state[CARRY, k] *= state[RATIO, k]
-
-
-@fragment
-def begin_uneven(work: Work, state: Matrix, terms: int) -> None:
-    for k in range(terms):
-        state[RATE, k] = -work.trial[1 + terms + k]
-
-
-@fragment
-def next_uneven(state: Matrix, t: Lanes, basis: Vectors, terms: int) -> None:
-    for k in range(terms):
-        basis[1 + k] = exp(state[RATE, k] * t)
-        basis[1 + terms + k] = t * basis[1 + k]
 
 
 @kernel

@@ -1,0 +1,120 @@
+"""fastexp beside chebyfit, flimlib and SciPy: one thread against one, on the same 256 float32 counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import chebyfit
+import flimlib
+import numpy as np
+from scipy.optimize import curve_fit
+
+import fastexp
+from bench.curves import STANDARD, Floats, counts, error_over_bound, even_x, jacobian, model
+from bench.measure import Table, best_times
+
+X = even_x()
+STEP = X[1]
+_PULSE = np.exp(-0.5 * ((X - 1) / 0.11) ** 2)
+# flimlib's time grows with the response's length, so it is given no more than the pulse.
+IRF, SHORT_IRF = _PULSE / _PULSE.sum(), (_PULSE / _PULSE.sum())[X < 1.5]
+_BARE = {"compute_fitted": False, "compute_residuals": False}
+
+
+@dataclass(frozen=True)
+class Fitter:
+    name: str
+    rates: Callable[[Any, int], Floats]  # of the curves and the number of terms, as (terms, curves)
+    curves: int  # enough for a steady time
+
+
+def ours(name: str, curves: int = 200_000, threads: int = 1, **options: Any) -> Fitter:
+    return Fitter(name, lambda y, terms: fastexp.fit(X, y, terms, threads=threads, **options).rate, curves)
+
+
+def flimlib_rapid(y: Any, _: int, chi2: bool) -> Floats:
+    found = flimlib.GCI_triple_integral_fitting_engine(STEP, y, compute_chisq=chi2, **_BARE)
+    return 1 / found.tau[None]
+
+
+def flimlib_likelihood(y: Any, terms: int, irf: Floats | None = None) -> Floats:
+    """It needs a start, and is given one within a tenth of the truth. For two terms a huge target stops it short."""
+    truth = STANDARD[terms]
+    pairs = np.ravel([truth.amplitudes, 1 / np.array(truth.rates)], "F")
+    start = np.tile(1.1 * np.r_[truth.offset, pairs], (len(y), 1)).astype(np.float32)
+    off = dict.fromkeys(("compute_covar", "compute_alpha", "compute_erraxes"), False)
+    target = {"chisq_target": 1e30} if terms == 1 else {}
+    found = flimlib.GCI_marquardt_fitting_engine(
+        STEP, y, start, instr=irf, noise_type="NOISE_MLE", **_BARE, **off, **target
+    )
+    return 1 / found.param[:, 2::2].T
+
+
+def chebyfit_rates(y: Any, terms: int) -> Floats:
+    return 1 / chebyfit.fit_exponentials(y, terms, STEP)[0]["rate"].reshape(len(y), -1).T
+
+
+def scipy_rates(y: Any, terms: int) -> Floats:
+    start = 1.1 * STANDARD[terms].parameters
+    return np.transpose([curve_fit(model, X, curve, start, jac=jacobian)[0][1 + terms :] for curve in y])
+
+
+def compare(
+    title: str, terms: int, mean: Floats, own: list[Fitter], peers: list[Fitter], has_bound: bool = True
+) -> None:
+    fitters, truth = own + peers, STANDARD[terms]
+    y = counts(mean, max(fitter.curves for fitter in fitters))
+    calls = {fitter: partial(fitter.rates, y[: fitter.curves], terms) for fitter in fitters}
+    rates = {fitter: call() for fitter, call in calls.items()}  # which also compiles
+    speeds = {fitter: fitter.curves / seconds for fitter, seconds in best_times(calls).items()}
+    quality = "error / bound" if has_bound else "error of the rates"
+    table = Table(title, "curves/s", quality, *(f"× {peer.name}" for peer in peers))
+    for fitter in fitters:
+        if has_bound:
+            error = f"{error_over_bound(rates[fitter], X, truth):.2f}"
+        else:
+            shares = np.sort(rates[fitter], axis=0)[::-1].T / truth.rates - 1
+            error = f"{np.sqrt(np.nanmean(shares**2, axis=0)).max():.1%}"
+        ratios = [_rounded(speeds[fitter] / speeds[peer]) if fitter in own else "" for peer in peers]
+        table.add(fitter.name, _rounded(speeds[fitter]), error, *ratios)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
+def main() -> None:
+    own = [ours("`integral`", method="integral"), ours("least squares"), ours("Poisson", noise="poisson")]
+    rapid = [
+        Fitter("flimlib rapid, bare", partial(flimlib_rapid, chi2=False), 200_000),
+        Fitter("flimlib rapid, χ²", partial(flimlib_rapid, chi2=True), 50_000),
+    ]
+    slow = [
+        Fitter("chebyfit", chebyfit_rates, 5000),
+        Fitter("flimlib MLE", flimlib_likelihood, 1500),
+        Fitter("`curve_fit`", scipy_rates, 500),
+    ]
+    compare("one term", 1, model(X, *STANDARD[1].parameters), own, rapid + slow)
+    compare("two terms", 2, model(X, *STANDARD[2].parameters), own, slow)
+
+    # On a finer grid, so that neither fitter's own convolution is the truth.
+    fine = (np.arange(256 * 16) - 7.5) * STEP / 16
+    decay = model(fine - fine[0], 0, *STANDARD[2].parameters[1:]) * np.r_[0.5, np.ones(len(fine) - 1)]
+    pulse = np.exp(-0.5 * ((fine - 1) / 0.11) ** 2)
+    mean = 1 + np.convolve(pulse / pulse.sum(), decay)[: len(fine)].reshape(256, 16).mean(axis=1)
+    peer = Fitter("flimlib MLE", partial(flimlib_likelihood, irf=SHORT_IRF), 500)
+    compare(
+        "two terms, reconvolved", 2, mean, [ours("Poisson", 50_000, noise="poisson", irf=IRF)], [peer], False
+    )
+
+    y = counts(model(X, *STANDARD[1].parameters), 200_000)
+    times = best_times({"fit": partial(fastexp.fit, X, y, method="integral", threads=1), "max": y.max})
+    print(f"\nOne-term `integral` runs at {times['max'] / times['fit']:.0%} of the speed of `y.max()`.")
+    y = counts(model(X, *STANDARD[2].parameters), 400_000)
+    times = best_times({threads: partial(fastexp.fit, X, y, 2, threads=threads) for threads in (1, 2)})
+    print(f"Two threads run two-term least squares at {times[1] / times[2]:.2f}× one.")
+    times = best_times({"fit": partial(fastexp.fit, X, y[0], 2), "peer": partial(scipy_rates, y[:1], 2)}, 300)
+    print(
+        f"A single two-term curve takes {times['fit'] * 1e6:.0f} µs, and {times['peer'] * 1e6:.0f} µs in `curve_fit`."
+    )
