@@ -39,7 +39,7 @@ def flimlib_rapid(y: Any, _: int, chi2: bool) -> Floats:
 
 
 def flimlib_likelihood(y: Any, terms: int, irf: Floats | None = None) -> Floats:
-    """It needs a start, and is given one within a tenth of the truth. For two terms a huge target stops it short."""
+    """It needs a start, and gets one a tenth off the truth. With two terms a huge target stops it short."""
     truth = STANDARD[terms]
     pairs = np.ravel([truth.amplitudes, 1 / np.array(truth.rates)], "F")
     start = np.tile(1.1 * np.r_[truth.offset, pairs], (len(y), 1)).astype(np.float32)
@@ -115,6 +115,5 @@ def main() -> None:
     times = best_times({threads: partial(fastexp.fit, X, y, 2, threads=threads) for threads in (1, 2)})
     print(f"Two threads run two-term least squares at {times[1] / times[2]:.2f}× one.")
     times = best_times({"fit": partial(fastexp.fit, X, y[0], 2), "peer": partial(scipy_rates, y[:1], 2)}, 300)
-    print(
-        f"A single two-term curve takes {times['fit'] * 1e6:.0f} µs, and {times['peer'] * 1e6:.0f} µs in `curve_fit`."
-    )
+    own_time, peer_time = (round(seconds * 1e6) for seconds in times.values())
+    print(f"A single two-term curve takes {own_time} µs, and {peer_time} µs in `curve_fit`.")

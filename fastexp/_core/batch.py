@@ -22,8 +22,8 @@ from fastexp._kernels.state import FRAME_SIZE
 
 Result = TypeVar("Result")
 
-# Large enough that Python's share of the time is small, and small enough for the last-level cache.
-_BATCH_SAMPLES, _BATCH_CURVES = 2**21, 2**15
+# Large batches keep Python's share of the time small. One that is copied should fit the last-level cache.
+_COPIED_SAMPLES, _VIEWED_SAMPLES, _BATCH_CURVES = 2**21, 2**24, 2**16
 # Less work than this ends sooner than a thread starts, or than anyone can press Ctrl-C.
 _INLINE_SAMPLES = 2**14
 # How far rounding alone may move a value, as a share of a curve's largest, for 2- and 4-byte floats.
@@ -58,10 +58,12 @@ def map_batches(
     """Call `function` on every batch of a block."""
     shape, samples = block.shape, block.y.shape[-1]
     curves = math.prod(shape)
-    size, inline = min(_BATCH_CURVES, _BATCH_SAMPLES // samples), curves * samples <= _INLINE_SAMPLES
+    size = min(_BATCH_CURVES, (_VIEWED_SAMPLES if _is_viewed(problem, block) else _COPIED_SAMPLES) // samples)
+    inline = curves * samples <= _INLINE_SAMPLES
     if not inline:
         threads = threads or available_cpus()
-        size = min(size, math.ceil(curves / threads))
+        # The same number of batches for each thread.
+        size = math.ceil(curves / (threads * math.ceil(curves / (threads * size))))
     tasks, done = [], 0
     for region in row_major_slabs(shape, max(size, 8)):
         count = math.prod(part.stop - part.start for part in region)
@@ -72,6 +74,15 @@ def map_batches(
         return function(_stage(problem, block, *task, cancelled))
 
     return [run(task, _NEVER) for task in tasks] if inline else map_on_threads(run, tasks, threads or 1)
+
+
+def _is_viewed(problem: Problem, block: Block) -> bool:
+    """Whether the kernels can read the block where it lies."""
+    y, in_order = block.y, problem.grid is not None and isinstance(problem.grid.pick, slice)
+    is_plain = (
+        type(y) is np.ndarray and y.flags.c_contiguous and y.dtype.isnative and y.dtype.char not in "eg?"
+    )
+    return is_plain and in_order and not any(problem.halo) and (block.sigma is None or block.sigma.ndim < 2)
 
 
 def _stage(

@@ -15,8 +15,8 @@ from fastexp._status import Status
 _SIGNIFICANT = {"signed": 11.0, "nonnegative": 7.0}
 # Ranges of rates, in units of 1 / span, from which to start. The upper end triples with each further term.
 _SPREADS = ((1.0, 1.0), (3.0, 5.0))
-# A scan's quadratic guess at the likelihood is too fond of spikes where there are few photons.
-_FEW_PHOTON_RATES = (8.0,)
+# A scan's quadratic guess at the likelihood favours spikes below this offset, in counts a sample.
+_FEW_PHOTONS, _FEW_PHOTON_RATE = 1.0, 8.0
 
 
 class Search:
@@ -80,10 +80,10 @@ class Search:
             rung.starts[rows] = np.insert(lower.points[rows], [terms, 2 * terms - 1], 0, axis=1)
         rung.seed(rows, scans=True, extras=chi2_without)
         rung.refine(rows[_starts_elsewhere(rung, rows)])
+        self._start_afresh(rung, rows)
         rows = rung.needing(RESTART, rows)
         if terms > 1:
             chi2_without = lower.results.chi2
-        rows = self._spread_out(rung, rows)
 
         results = rung.results
         needed = _SIGNIFICANT["nonnegative" if self._problem.options.keeps_nonnegative else "signed"]
@@ -92,22 +92,18 @@ class Search:
         if terms == 1:
             self._only_noise[rows[weak]] = True
 
-    def _spread_out(self, rung: Stages, rows: Rows) -> Rows:
-        """Start from evenly spread rates, since adding a term cannot undo a bad fit with fewer.
-
-        Returns the curves that are still in doubt.
-        """
+    def _start_afresh(self, rung: Stages, rows: Rows) -> None:
+        """Start from fixed rates, since adding a term cannot undo a bad fit with fewer."""
         free = rung.terms - len(self._problem.held_rates)
-        spreads = [np.geomspace(slow, fast * 3.0 ** (free - 1), free) for slow, fast in _SPREADS[: free - 1]]
+        starts = [np.geomspace(slow, fast * 3.0 ** (free - 1), free) for slow, fast in _SPREADS[: free - 1]]
+        rows = rows[~self._only_noise[rows]]
         if free == 1 and self._problem.options.noise == "poisson":
-            spreads = [np.array([rate]) for rate in _FEW_PHOTON_RATES]
-        for rates in spreads:
-            hopeful = rows[~self._only_noise[rows]]
-            rung.starts[hopeful, -free:] = rates
-            self._find_amplitudes(rung, hopeful)
-            rung.refine(hopeful)
+            starts, rows = [np.array([_FEW_PHOTON_RATE])], rows[~(rung.points[rows, 0] > _FEW_PHOTONS)]
+        for rates in starts:
             rows = rung.needing(RESTART, rows)
-        return rows
+            rung.starts[rows, -free:] = rates
+            self._find_amplitudes(rung, rows)
+            rung.refine(rows)
 
     def choose_terms(self, rows: Rows, results: Results) -> NDArray[np.uint8]:
         """Fill `results` with each curve's usable fit of lowest BIC. Returns the numbers of terms.

@@ -16,7 +16,7 @@ from fastexp._core.response import samples_in_cycle
 from fastexp._core.result import Floats
 from fastexp._kernels.companion import root_finder
 from fastexp._kernels.compiler import Routine
-from fastexp._kernels.estimate import estimator
+from fastexp._kernels.estimate import START, estimator
 from fastexp._kernels.integrals import normal_equations, weighted_regression
 from fastexp._kernels.lanes import Memory
 from fastexp._kernels.refine import refiner
@@ -30,7 +30,9 @@ Rows = NDArray[np.int64]
 
 # With more terms, the normal equations are never accurate enough to be worth trying.
 _MOST_FAST_TERMS = 4
-_MOST_SUMMED_TERMS = 3
+_MOST_SUMMED_TERMS = 3  # summation by parts loses more digits with each term
+# Pivots that leave the normal equations about three digits, and about six.
+_PIVOT_FOR_START, _PIVOT_FOR_RESULT = 1e-12, 1e-9
 # Beyond this, one slower variant of the small solves, that of 0 terms, serves all, to save compiling.
 _MOST_UNROLLED_TERMS = 4
 _thread = threading.local()
@@ -73,7 +75,7 @@ class Stages:
         self.problem, self.batch, self.results, self.terms = problem, batch, results, results.terms
         options, held, (curves, samples) = problem.options, problem.held_rates, batch.y.shape
         self.needs, self.used = np.zeros(curves, np.uint8), np.zeros(curves, np.int32)
-        self.starts, self.points = np.empty((2, curves, 2 * self.terms + 1))
+        self.starts, self.points = np.zeros((2, curves, 2 * self.terms + 1))
         self.variances = np.empty(curves)
         self._always_weighted = batch.sigma is not None or batch.own_t is not None
         self._first = 0
@@ -143,6 +145,7 @@ class Stages:
     def estimate(self, rows: Rows, purpose: int, extras: Floats | None = None) -> None:
         """Sort out hopeless curves and, unless rates are held, estimate the others."""
         job, grid, regresses = self._job, self.problem.grid, not self.problem.held_rates
+        job.set(least_pivot=_PIVOT_FOR_START if purpose == START else _PIVOT_FOR_RESULT)
         job.set(extras=extras, roots=root_finder(min(self.terms, 3)) if regresses else None)
         routine, is_fast = estimator(purpose, self._unrolled), self.terms <= _MOST_FAST_TERMS
         self.needs[rows] = WEIGHTED_ESTIMATE if is_fast or not regresses else CAREFUL_ESTIMATE

@@ -3,29 +3,44 @@
 import math
 
 from fastexp._kernels.compiler import kernel
-from fastexp._kernels.lanes import Lanes, maximum, minimum, power_of_two, split_exponent
+from fastexp._kernels.lanes import Lanes, maximum, minimum, power_of_two, splat, split_exponent
 
 _LN2 = math.log(2)
-_LOG2_E = 1 / _LN2
-# ln 2 in two parts. The first has few enough bits that whole multiples of it are exact.
-_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
+LOG2_E = 1 / _LN2
 # Adding this rounds to a whole number, and leaves that number plus 1023 in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _ARTANH_SERIES = tuple(2 / k for k in range(15, 0, -2))
+
+
+def _exp2_series(length: int) -> tuple[float, ...]:
+    """(2ʳ - 1) / r for |r| ≤ 1/2, highest power first: Taylor's series, shortened by Chebyshev's economy."""
+    series = [_LN2 ** (k + 1) / math.factorial(k + 1) for k in range(length + 4)]
+    for top in range(len(series) - 1, length - 1, -1):
+        leading = series[top]
+        for k in range(top // 2 + 1):
+            series[top - 2 * k] -= leading * top / (top - k) * math.comb(top - k, k) / (-16) ** k
+    return tuple(reversed(series[:length]))
+
+
+_EXP2_SERIES = _exp2_series(10)
+
+
+@kernel
+def exp2(value: Lanes) -> Lanes:
+    """Good to 1e-15. It saturates at about 1e-307 and 1e307."""
+    value = minimum(maximum(value, -1020.0), 1020.0)
+    biased = value + _ROUNDER
+    rest = value - (biased - _ROUNDER)
+    # Two series in the square, since one long chain of products would leave the processor waiting.
+    square, odd, even = rest * rest, splat(_EXP2_SERIES[0]), splat(_EXP2_SERIES[1])
+    for k in range(2, len(_EXP2_SERIES), 2):
+        odd, even = odd * square + _EXP2_SERIES[k], even * square + _EXP2_SERIES[k + 1]
+    return ((odd * rest + even) * rest + 1.0) * power_of_two(biased)
 
 
 @kernel
 def exp(value: Lanes) -> Lanes:
-    """Good to 2 ulp. It saturates at about 1e-307 and 1e307."""
-    value = minimum(maximum(value, -707.0), 707.0)
-    biased = value * _LOG2_E + _ROUNDER
-    whole = biased - _ROUNDER
-    rest = value - whole * _LN2_HIGH - whole * _LN2_LOW
-    series = rest * _EXP_SERIES[0] + _EXP_SERIES[1]
-    for k in range(2, len(_EXP_SERIES)):
-        series = series * rest + _EXP_SERIES[k]
-    return series * power_of_two(biased)
+    return exp2(value * LOG2_E)
 
 
 @kernel

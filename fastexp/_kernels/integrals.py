@@ -30,9 +30,6 @@ from fastexp._kernels.state import Job, Work
 from fastexp._kernels.target import WIDTH
 from fastexp._kernels.tiles import position
 
-# With a pivot below this share of its diagonal, the normal equations keep under seven digits.
-_ACCURATE_PIVOT = 1e-9
-
 
 @fragment
 def _advance_integrals(integrals: Vectors, sample: Lanes, half_step: Lanes, terms: int) -> None:
@@ -94,7 +91,7 @@ def _factor(job: Job, work: Work, diagonal: Vectors) -> None:
     size, accurate = 2 * terms + 1, splat(True)
     for k in range(size):
         if k > terms:
-            accurate &= system[k, k] > _ACCURATE_PIVOT * diagonal[k - terms]
+            accurate &= system[k, k] > job.least_pivot * diagonal[k - terms]
         eliminate(system, size + 1, k, splat(k != terms or job.fit_offset))
     work.accurate, work.singular = accurate, False
     work.value = diagonal[0]
@@ -150,7 +147,7 @@ def weighted_regression(terms: int, careful: bool) -> Callable[..., None]:
 
 @fragment
 def _rotate_in(factors: Matrix, row: Vectors, weight: Lanes, size: int) -> None:
-    """Add a sample to the factors by Givens' rotations (without square roots), which square no digits away."""
+    """Add a sample to the factors by Givens' rotations without roots, which square no digits away."""
     for k in range(size):
         pivot = factors[k, k] + weight * row[k] * row[k]
         inverse = 1.0 / maximum(pivot, 1e-300)

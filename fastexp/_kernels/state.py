@@ -67,6 +67,7 @@ class Job(Struct):
     frames: Floats
     frame_stride: int
     first: int  # the integral estimate begins at this sample
+    least_pivot: float  # as a share of its diagonal; below it, the estimate is made again with care
     half_steps: Floats
     polynomials: Floats  # orthogonal, a row for each sample
     polynomial_factors: Floats  # their squared norms, and below those how they make up the plain ones

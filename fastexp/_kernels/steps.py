@@ -9,6 +9,7 @@ from fastexp._kernels.lanes import (
     Matrix,
     Vectors,
     any_of,
+    matrix,
     maximum,
     minimum,
     splat,
@@ -57,7 +58,7 @@ def bounded_step(work: Work, hessian: Matrix, downhill: Vectors, size: int) -> L
     Where the way is blocked, it goes as far as it can, pins that parameter, and carries on with the others.
     `work.definite` says whether the matrix was positive definite; where not, some parameters stood still.
     """
-    below, above, move, factors = work.below, work.above, work.move, work.factors
+    below, above, move, factors = work.below, work.above, work.move, matrix(MAX_SIZE, MAX_SIZE)
     free, direction, shares = vectors(MAX_SIZE), vectors(MAX_SIZE), vectors(MAX_SIZE)
     for k in range(size):
         stuck = ((below[k] >= 0.0) & (downhill[k] <= 0.0)) | ((above[k] <= 0.0) & (downhill[k] >= 0.0))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from fastexp._kernels.compiler import fragment, routine
 from fastexp._kernels.convolution import STATE_ROWS, begin_convolved, next_convolved
-from fastexp._kernels.elementary import exp
+from fastexp._kernels.elementary import LOG2_E, exp, exp2
 from fastexp._kernels.lanes import Matrix, Vectors, matrix, prefetch, splat, vectors
 from fastexp._kernels.noise import TALLY_SIZE, begin_tally, end_tally, weigh_sample
 from fastexp._kernels.state import Job, Work
@@ -37,14 +37,18 @@ def direct_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Callab
         begin_tally(work, tally)
         for k in range(columns):
             rate = work.trial[terms + k] if k else splat(0.0)
-            linear[k], decay[k], pace[k] = work.trial[k], 1.0, -rate if grid == UNEVEN else exp(-step * rate)
+            linear[k], decay[k], pace[k] = (
+                work.trial[k],
+                1.0,
+                -LOG2_E * rate if grid == UNEVEN else exp(-step * rate),
+            )
 
         for j in range(n):
             prefetch(ahead + j * ahead_step)
             t, model = position(job, j) if grid == UNEVEN else splat(job.t[j]), linear[0]
             for k in range(1, columns):
                 if grid == UNEVEN:
-                    decay[k] = exp(pace[k] * t)
+                    decay[k] = exp2(pace[k] * t)
                 model += linear[k] * decay[k]
             slope, curvature = weigh_sample(tiles, j, model, tally, poisson, weighted)
             for a in range(columns if plain else 0, rows):

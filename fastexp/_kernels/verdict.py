@@ -12,9 +12,9 @@ COMPLEX_ROOTS, NO_SIGNAL, TOO_FEW_SAMPLES, INVALID_DATA, MASKED = (float(code) f
 
 # Sums of squares of larger or smaller curves could leave the range of float64.
 LARGEST = 1e80
-# With every parameter this many errors from 0, no restart and no test of significance is needed.
+# With every amplitude this many errors from 0, no restart and no test of significance is needed.
 _CLEAR = 4.0
-_VISIBLE = 2.5
+_VISIBLE = 2.5  # errors from 0
 
 
 @kernel
@@ -63,7 +63,7 @@ def judge_terms(job: Job, work: Work, variance: Lanes) -> tuple[Mask, Mask]:
         # A steep term is a spike, unless the next sample shows it too.
         step = where(point[b] > 0.0, work.first_step, work.last_step)
         resolved &= (abs(point[b]) * step < 1.5) | (rate_variance * step * step < 1 / _VISIBLE**2)
-        clear &= (rate_square > _CLEAR**2 * rate_variance) & (
+        clear &= (rate_square > _VISIBLE**2 * rate_variance) & (
             amplitude_square > _CLEAR**2 * amplitude_variance
         )
         for other in range(1 + terms, b):
