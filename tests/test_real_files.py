@@ -1,4 +1,4 @@
-"""Real measurements give their published values from the command line. data/README.md has the sources."""
+"""Real measurements give their published values from the command line. docs/test-data.md has the sources."""
 
 import csv
 import io
