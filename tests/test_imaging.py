@@ -58,6 +58,12 @@ def test_a_convolved_fit_is_the_optimum_of_the_model_that_it_predicts(noise, per
     assert_allclose(fit.chi2, chi2, rtol=1e-6)
 
 
+def test_a_shift_is_found_where_the_binned_curves_offset_is_held():
+    y = np.random.default_rng(0).poisson(pulsed_mean([2], 3000, centre=1.03) + 2, (12, 12, 256)) * 1.0
+    fit = fastexp.fit(X, y, noise="poisson", irf=IRF, irf_shift="fit", period=PERIOD, binning=1, offset=18)
+    assert_allclose(fit.irf_shift, 0.03, atol=0.005)
+
+
 def test_a_period_alone_gives_the_amplitude_of_one_pulse():
     y = 2 + sum(10 * np.exp(-0.2 * (X + earlier * PERIOD)) for earlier in range(20))
     fit = fastexp.fit(X, y, period=PERIOD)

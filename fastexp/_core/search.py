@@ -47,10 +47,8 @@ class Search:
 
     def flat_chi2(self, rows: Rows) -> NDArray[np.float64]:
         """With no term at all, for those of the curves that can be fitted."""
-        rung, chi2 = (
-            Stages(self._problem, self._batch, Results.empty(1, len(self._batch.y), False)),
-            np.empty(len(self._batch.y)),
-        )
+        chi2 = np.empty(len(self._batch.y))
+        rung = Stages(self._problem, self._batch, Results.empty(1, len(chi2), covariance=False))
         rung.estimate(rows, START)
         rows = rows[rung.needs[rows] != DONE]
         rung.starts[rows] = np.nan, 0, 1

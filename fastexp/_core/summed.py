@@ -45,7 +45,9 @@ class Summed:
             scale = present.max() / present
             y = np.where(present > 0, y * scale, np.nan)
             sigma = np.where(variance > 0, np.sqrt(variance) * scale, np.nan) if problem.weighted else None
-        offset = None if problem.options.offset == "fit" else float(offsets[0])
+        # A held offset is that of a binned curve, so it does not give the unbinned sum's unless it is 0.
+        unknown = problem.options.offset == "fit" or (any(problem.halo) and offsets[0] != 0)
+        offset = None if unknown else float(offsets[0])
         return cls(np.sort(problem.x), y, sigma, offset)
 
     def fit(self, problem: Problem) -> Fit:
