@@ -11,8 +11,8 @@ if _TYPE_CHECKING:
     from fastexp._batch import fit_file, merge
     from fastexp._core.fit import fit
     from fastexp._core.result import Fit
-    from fastexp._status import Status
     from fastexp._io.result_file import load
+    from fastexp._status import Status
 
 __all__ = ["Fit", "Status", "__version__", "fit", "fit_file", "load", "merge"]
 

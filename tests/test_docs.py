@@ -1,0 +1,97 @@
+"""The manual's examples run as written, and its links lead somewhere."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WORKED_PAGES = ["README.md", "docs/lifetime-imaging.md", "docs/mri.md", "docs/sensors.md"]
+BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+
+# The real scripts run, but in this environment, since making one needs the network and minutes.
+# scripts/check-install tries the installation itself.
+THIS_ENVIRONMENT = f"root={shlex.quote(str(ROOT))}\nuse_environment() {{ :; }}\n"
+SHORTENED = {"demo": "--shape 40,40", "test": "--collect-only -p no:cacheprovider tests/test_docs.py"}
+
+
+def shortened_scripts(folder):
+    """Put the project's scripts in the folder, with arguments that keep them quick and end the recursion."""
+    scripts = folder / "scripts"
+    scripts.mkdir()
+    (scripts / "environment.sh").write_text(THIS_ENVIRONMENT)
+    for name, arguments in SHORTENED.items():
+        (scripts / f"whole-{name}").symlink_to(ROOT / "scripts" / name)
+        (scripts / name).write_text(f'#!/bin/sh\nexec scripts/whole-{name} {arguments} "$@"\n')
+        (scripts / name).chmod(0o755)
+
+
+def run_page(page, folder):
+    """Run a page's blocks in order, in a fresh Python whose names last from block to block."""
+    steps = []
+    for block in BLOCK.finditer(page):
+        language, code = block.groups()
+        assert language in ("python", "sh", "text"), f"Mark this block as python, sh or text:\n{code}"
+        if language == "python":
+            steps.append(code)
+        elif language == "sh":
+            command = ["bash", "-euxo", "pipefail", "-c", code]
+            steps.append(f"__import__('subprocess').run({command!r}, check=True)")
+    assert steps
+    (folder / "page.py").write_text("\n".join(steps), encoding="utf-8")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return subprocess.run(
+        [sys.executable, "page.py"],
+        cwd=folder,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+    )
+
+
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("name", WORKED_PAGES)
+def test_every_block_of_the_page_runs(name, tmp_path):
+    shortened_scripts(tmp_path)
+    run = run_page((ROOT / name).read_text(encoding="utf-8"), tmp_path)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+@pytest.mark.parametrize("block", ["```sh\nfalse\ntrue\n```", "```python\nassert False\n```"])
+def test_a_failing_block_fails_its_page(block, tmp_path):
+    assert run_page(f"{block}\n\n```python\npass\n```\n", tmp_path).returncode != 0
+
+
+def test_install_commands_name_the_checkout_and_extras_that_exist():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    installs = re.findall(r'pip install "([^"\[]*)\[([^\]]*)\]', text)
+    assert installs
+    for place, extras in installs:
+        assert place != project["name"], "fastexp is not on PyPI"
+        assert set(extras.split(",")) <= set(project["optional-dependencies"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
