@@ -54,7 +54,7 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
     received: list[int] = []
 
     def stop() -> NoReturn:
-        hint = " Finished parts are kept: the same command resumes." if sys.argv[1:2] == ["fit"] else ""
+        hint = " Any finished parts are kept: the same command resumes." if sys.argv[1:2] == ["fit"] else ""
         say(f"Stopped by {signal.Signals(received[0]).name}.{hint}")
         os._exit(128 + received[0])  # An ordinary exit would wait for threads that are still fitting.
 
