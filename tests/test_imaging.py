@@ -172,3 +172,32 @@ def test_auto_chooses_the_number_of_terms(terms, noise):
     np.testing.assert_array_equal(
         right.rate[:terms], fastexp.fit(X, y[fit.terms == terms], terms, noise=noise).rate
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("noise", ["gaussian", "poisson"])
+@pytest.mark.parametrize("lifetimes", [[2.5], [0.5, 3]], ids=str)
+def test_auto_does_not_trade_the_shift_for_a_fast_term(lifetimes, noise, seed):
+    y = np.random.default_rng(seed).poisson(pulsed_mean(lifetimes, 5e4, centre=0.85) + 1, (100, 256)) * 1.0
+    fit = fastexp.fit(X, y, "auto", noise=noise, irf=IRF, irf_shift="fit", period=PERIOD)
+    assert_allclose(fit.irf_shift, -0.15, atol=0.002)
+
+
+def test_noise_about_zero_in_the_response_does_not_become_a_background():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(pulsed_mean([0.5, 3], 1e6) + 50) * 1.0
+    responses = rng.poisson(1e4 * IRF + 20, (15, 256)) - 20
+    found = [fastexp.fit(X, y, 2, noise="poisson", irf=irf, period=PERIOD).lifetime for irf in responses]
+    assert_allclose(np.median(found, axis=0), [0.5, 3], rtol=0.03)
+
+
+def test_a_shift_fitted_to_a_response_of_one_sample_comes_with_a_warning():
+    y, irf = twin.pulsed(1.0, width=0.01)
+    with pytest.warns(UserWarning, match="one sample wide"):
+        fastexp.fit(X, y, irf=irf, irf_shift="fit", period=PERIOD)
+
+
+def test_shared_least_squares_on_faint_counts_comes_with_a_warning():
+    y = np.random.default_rng(0).poisson(twin.model(X, 0, [4, 4], [1 / 0.6, 1 / 2.8]), (2000, 256)) * 1.0
+    with pytest.warns(UserWarning, match="noise='poisson'"):
+        fastexp.fit(X, y, 2, shared=True)

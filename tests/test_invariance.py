@@ -1,6 +1,7 @@
 """What a change of the input must leave alone."""
 
 import numpy as np
+import pandas
 import pytest
 import twin
 from hypothesis import given, settings
@@ -125,3 +126,29 @@ def test_dates_are_seconds_from_a_first_sample_with_a_warning(unit):
     assert_allclose([*fit.lifetime, *fit.amplitude, fit.origin], [150, 60, 1709251200], rtol=1e-9)
     assert_allclose(fit.predict(dates), y)
     assert_allclose(fastexp.fit(dates - dates[0], y).lifetime, 150)
+
+
+@pytest.mark.parametrize("options", [{}, {"terms": "auto", "sigma": 1e-3}, {"offset": 1}], ids=str)
+@pytest.mark.parametrize("direction", [1, -1], ids=["late decay", "early growth"])
+def test_long_missing_ends_are_as_good_as_cut_off(direction, options):
+    x, y = np.arange(1000.0), np.full((3, 1000), np.nan)
+    y[:, 900:] = np.random.default_rng(0).normal(1 + 5 * np.exp(-0.9 * x[:100]), 1e-3, (3, 100))
+    y, origin = y[:, ::direction], 900 if direction == 1 else 99
+    present = np.isfinite(y[0])
+    found = fastexp.fit(x, y, origin=origin, max_terms=1, **options)
+    expected = fastexp.fit(x[present], y[:, present], origin=origin, max_terms=1, **options)
+    assert found.ok.all()
+    assert_allclose([found.rate, found.amplitude], [expected.rate, expected.amplitude], rtol=1e-6)
+
+
+def test_lists_and_pandas_keep_their_gaps_and_dates():
+    x = np.arange(30.0)
+    y = np.where(x == 4, np.nan, 1 + 5 * np.exp(-0.3 * x))
+    expected = fastexp.fit(x, [y, y], origin="first")
+    masked = np.ma.array(np.nan_to_num(y, nan=99), mask=x == 4)
+    listed = [None if np.isnan(value) else value for value in y]
+    for curves in ([masked, masked], [listed, listed], pandas.DataFrame([listed, listed], dtype="Float64")):
+        assert_same_bits(fastexp.fit(x, curves), expected)
+    dates = pandas.date_range("2024-03-31", periods=30, freq="s", tz="Europe/Berlin")
+    found = fastexp.fit(dates, y, origin=dates[0], window=(dates[10], None))
+    assert_allclose([*found.rate, *found.amplitude, found.dof], [0.3, 5, 17])

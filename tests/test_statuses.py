@@ -72,3 +72,29 @@ def test_negative_counts_and_a_sigma_of_zero_are_invalid():
 @pytest.mark.parametrize("x", [[0.0], [0.0, 1.0], [0.0, 0.0, 1.0, 1.0], [2.0] * 5])
 def test_too_few_distinct_x_are_too_few_samples(x):
     assert fastexp.fit(x, np.arange(len(x), 0.0, -1), origin=0).status == Status.TOO_FEW_SAMPLES
+
+
+def test_a_line_is_unresolved_even_where_the_offset_cannot_fall_below_zero():
+    rng = np.random.default_rng(0)
+    assert_hardly_ever_ok(fastexp.fit(X, rng.normal(3 - 0.1 * X, 0.01, (1000, 64)), nonnegative=True))
+    assert_hardly_ever_ok(fastexp.fit(X, rng.poisson(5000 - 400 * X, (1000, 64)) * 1.0, noise="poisson"))
+    assert fastexp.fit(X, rng.poisson(5000 * np.exp(-0.15 * X), (1000, 64)) * 1.0, noise="poisson").ok.all()
+
+
+def test_auto_does_not_pass_off_fewer_terms_where_more_fit_far_better():
+    drifting = np.random.default_rng(0).normal(1 + np.exp(-2 * X) - 0.02 * X, 0.003, (300, 64))
+    assert_hardly_ever_ok(fastexp.fit(X, drifting, "auto", max_terms=2))
+
+
+def test_an_amplitude_that_is_out_of_range_at_the_origin_is_reported():
+    with pytest.warns(UserWarning, match="origin='first'"):
+        fastexp.fit(X + 95, 1 + 5 * np.exp(-9 * X))
+
+
+def test_exact_data_resolve_close_rates_but_not_equal_ones():
+    x = np.linspace(0, 1, 200)
+    close = fastexp.fit(x, 1 + np.exp(-np.outer(x, [8, 4, 2, 1])).sum(axis=1), 4)
+    assert close.ok
+    np.testing.assert_allclose(close.rate, [8, 4, 2, 1], rtol=1e-8)
+    a, b = np.random.default_rng(0).uniform(1, 9, (2, 500, 1))
+    assert not fastexp.fit(x, (1 + a * x) * np.exp(-b * x), 2).ok.any()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,6 +119,27 @@ def _stage(
     return Batch(y, precision, sigma, own_t, frames, origin, selected, offsets, place, cancelled)
 
 
+def trimmed(problem: Problem, batch: Batch, rows: NDArray[np.int64]) -> tuple[Problem, Batch]:
+    """Some curves of a common grid, each on a grid of its own that spans only the samples which it has."""
+    assert problem.grid is not None
+    start = float(problem.grid.first - batch.origin)
+    problem, x = (
+        replace(problem, x=None, options=replace(problem.options, window=None, origin=0.0)),
+        problem.grid.t * problem.grid.span,
+    )
+
+    def chosen(values: Any) -> Any:
+        return values if values is None or len(values) == 1 else values[rows]
+
+    y, sigma, own_t, first, span, end_steps = _own_grids(
+        problem, np.tile(x, (len(rows), 1)), batch.y[rows], chosen(batch.sigma)
+    )
+    frames = np.column_stack([span, (start + first) / span, *end_steps])
+    return problem, replace(
+        batch, y=y, sigma=sigma, own_t=own_t, frames=frames, mask=None, offsets=chosen(batch.offsets)
+    )
+
+
 def _cut(problem: Problem, block: Block, region: Region) -> tuple[NDArray[Any], NDArray[Any] | None]:
     """The region's y and sigma as rows, binned and in the window."""
     pick = slice(None) if problem.grid is None else problem.grid.pick
@@ -170,9 +191,10 @@ def _as_rows(values: NDArray[Any], order: NDArray[np.intp] | None) -> NDArray[An
 def _own_grids(
     problem: Problem, x: NDArray[Any], y: NDArray[Any], sigma: NDArray[Any] | None
 ) -> tuple[Any, ...]:
-    """Sort each curve by its own x. Samples with no x in the window become missing ones at the end."""
+    """Sort each curve by its own x. Samples that are missing or outside the window go to the end."""
     window = problem.options.window
     inside = in_window(x, window) if isinstance(window, tuple) else np.isfinite(x)
+    inside &= np.isfinite(y)
     if not (inside.all() and (x[:, 1:] >= x[:, :-1]).all()):
         x = np.where(inside, x, np.nan)
         order = np.argsort(x, axis=1, kind="stable")

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from datetime import date, timedelta
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastexp._core.grid import as_positions
-from fastexp._core.options import PER_CURVE, Options
+from fastexp._core.options import PER_CURVE, Options, as_numpy_time
 from fastexp._core.problem import Block, Problem
 from fastexp._core.result import Fit
 from fastexp._core.settle import needs_settling, settle
@@ -120,22 +122,47 @@ def pose_arrays(
         if options.offset == PER_CURVE
         else None
     )
+    irf = None if irf is None else _array("irf", irf)
     problem = Problem.pose(options, common_x, y.shape, irf=irf, weighted=sigma is not None)
     return problem, Block(y, x=own_x, sigma=sigma, mask=mask, offset=offset)
 
 
 def _array(name: str, value: Any, kinds: str = "biuf") -> NDArray[Any]:
     """A plain array, with NaN for what was masked."""
+    if isinstance(value, list | tuple) and _holds_masks(value):
+        value = [_array(name, part, kinds) for part in value]
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array. Pad shorter curves with NaN.") from error
+    if array.dtype.kind == "O":
+        array = _from_objects(array)
     if array.dtype.kind not in kinds:
         remedy = "Fit its real part or its magnitude." if array.dtype.kind == "c" else "Convert it to floats."
         raise InputTypeError(f"{name} must hold real numbers, not {array.dtype}. {remedy}")
     if hasattr(value, "filled") and value.mask.any():
         return np.where(value.mask, array.dtype.type("NaT") if array.dtype.kind in "Mm" else np.nan, array)
     return array
+
+
+def _holds_masks(parts: Any) -> bool:
+    """NumPy drops the masks of arrays in a list."""
+    if not isinstance(parts, list | tuple):
+        return hasattr(parts, "filled")
+    return bool(parts) and not np.isscalar(parts[0]) and any(map(_holds_masks, parts))
+
+
+def _from_objects(array: NDArray[Any]) -> NDArray[Any]:
+    """Python's and pandas' dates, or numbers with None or NA for missing ones. Anything else stays."""
+    items = array.ravel().tolist()
+    if all(isinstance(item, date | timedelta) for item in items):
+        return np.reshape([as_numpy_time(item) for item in items], array.shape)
+    items = [np.nan if type(item).__name__ in ("NoneType", "NAType") else item for item in items]
+    return (
+        np.array(items, np.float64).reshape(array.shape)
+        if all(isinstance(item, Real) for item in items)
+        else array
+    )
 
 
 def _checked_axis(axis: Any, shape: tuple[int, ...]) -> int:

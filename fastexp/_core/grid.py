@@ -109,10 +109,11 @@ def in_window(x: NDArray[Any], window: Interval) -> NDArray[np.bool_]:
     lo, hi = window
     inside = np.isfinite(x)
     rounding = 1.2e-7 if _came_from_float32(x[inside]) else 1e-15
+    most = 0.25 * abs(x[-1] - x[0]) / len(x) if x.ndim == 1 else np.inf
     if lo is not None:
-        inside &= x >= lo - rounding * abs(lo)
+        inside &= x >= lo - min(rounding * abs(lo), most)
     if hi is not None:
-        inside &= x <= hi + rounding * abs(hi)
+        inside &= x <= hi + min(rounding * abs(hi), most)
     return inside
 
 

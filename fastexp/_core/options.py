@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from datetime import UTC, date, datetime, timedelta
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -106,8 +107,19 @@ class Options:
             )
 
 
+def as_numpy_time(value: Any) -> Any:
+    """A date or a duration of Python's or of pandas. One with a time zone is taken in UTC."""
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy()
+    if isinstance(value, datetime) and value.tzinfo:
+        value = value.astimezone(UTC).replace(tzinfo=None)
+    return np.timedelta64(value) if isinstance(value, timedelta) else np.datetime64(value)
+
+
 def as_seconds(value: Any) -> Any:
     """Dates become seconds since 1970 and durations seconds; anything else is returned as it is."""
+    if isinstance(value, date | timedelta):
+        value = as_numpy_time(value)
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if kind == "M":
         value = value - np.datetime64(0, "s")
@@ -149,7 +161,7 @@ def _choice(name: str, value: Any, *choices: str) -> str:
     return value
 
 
-def _switch(name: str, value: Any) -> bool:
+def checked_switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputTypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -185,7 +197,7 @@ def _terms(name: str, value: Any) -> int | str:
 def _offset(name: str, value: Any) -> float | str:
     if isinstance(value, bool | np.bool_):
         return "fit" if value else 0.0
-    return PER_CURVE if np.ndim(value) else _number(name, value, "fit")
+    return PER_CURVE if isinstance(value, list | tuple) or np.ndim(value) else _number(name, value, "fit")
 
 
 def _window(name: str, value: Any) -> Interval | str:
@@ -194,7 +206,7 @@ def _window(name: str, value: Any) -> Interval | str:
 
 
 def _binning(name: str, value: Any) -> int | tuple[int, ...]:
-    if np.ndim(value) == 0:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return _whole(name, value, 0, 1000)
     return tuple(_whole(name, radius, 0, 1000) for radius in value)
 
@@ -217,11 +229,11 @@ _CHECKS: dict[str, Any] = {
     "binning": _binning,
     "rates": _rates,
     "rate_bounds": _interval,
-    "nonnegative": _switch,
-    "shared": _switch,
+    "nonnegative": checked_switch,
+    "shared": checked_switch,
     "irf_shift": lambda name, value: _number(name, value, "fit"),
     "period": _positive,
     "tolerance": _positive,
-    "covariance": _switch,
+    "covariance": checked_switch,
     "threads": lambda name, value: _whole(name, value, 1, 4096),
 }

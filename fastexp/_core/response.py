@@ -43,10 +43,19 @@ def samples_in_cycle(x: Floats, period: float | None) -> int:
     return len(x) if period is None else min(len(x), math.floor(period / (x[1] - x[0]) + 1e-6))
 
 
+def wraps_round(x: Floats, period: float | None) -> bool:
+    """Whether x covers just one period."""
+    return period is not None and abs(period / (x[1] - x[0]) - len(x)) < 0.5
+
+
 def prepared_response(x: Floats, irf: Floats, shift: float, period: float | None, counts: bool) -> Floats:
     """The response shifted to later x, sharpened, and normalised to a sum of 1."""
     step, length = x[1] - x[0], len(x)
-    wraps = period is not None and abs(period / step - length) < 0.5
+    if abs(shift) > length * step:
+        raise InputError(f"irf_shift {shift:g} is longer than x. Give it in x's units.")
+    if counts and irf.min() < 0:
+        irf = _without_dips(irf)
+    wraps = wraps_round(x, period)
 
     def delayed(values: Floats, bins: int) -> Floats:
         return values.take(np.arange(length) - bins, mode="wrap" if wraps else "clip")
@@ -62,6 +71,13 @@ def prepared_response(x: Floats, irf: Floats, shift: float, period: float | None
     if sharp.sum() <= 1e-6 * irf.sum():
         raise InputError(f"irf_shift {shift:g} moves the response out of x. Give it in x's units.")
     return sharp / sharp.sum()
+
+
+def _without_dips(irf: Floats) -> Floats:
+    """Even out negative values with their neighbours. Clipping them would turn noise into a background."""
+    running = np.r_[0, irf.cumsum()]
+    rising = (np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]) / 2
+    return np.diff(np.clip(rising, 0, running[-1]))
 
 
 def unit_decays(rate: Floats, at: Floats, context: Context) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
@@ -134,6 +135,9 @@ class Fit:
         """Draw the result. With `x` and `y`, the data and residuals are drawn too."""
         # By name, because drawing is a layer above this one.
         return import_module("fastexp._report").plot(self, x, y)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[index] for index in range(len(self.status)))
 
     def __getitem__(self, index: Any) -> Fit:
         index = index if isinstance(index, tuple) else (index,)

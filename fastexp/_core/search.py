@@ -17,6 +17,7 @@ _SIGNIFICANT = {"signed": 11.0, "nonnegative": 7.0}
 _SPREADS = ((1.0, 1.0), (3.0, 5.0))
 # A scan's quadratic guess at the likelihood favours spikes below this offset, in counts a sample.
 _FEW_PHOTONS, _FEW_PHOTON_RATE = 1.0, 8.0
+_DECISIVE = 25.0  # a difference in BIC
 
 
 class Search:
@@ -114,9 +115,9 @@ class Search:
             rung = self.solve(terms, rows)
             score = self._bic(rung, rows)
             usable = _is_usable(rung.results.status[rows])
-            # An unusable fit stands only until a usable or a better one comes.
+            # A usable fit yields to an unusable one only if that shows it to be plainly wrong.
             was_usable = _is_usable(results.status[rows])
-            wins = (terms == 1) | ((score < kept[rows]) & (usable | ~was_usable))
+            wins = (terms == 1) | (score + _DECISIVE * (was_usable & ~usable) < kept[rows])
             _copy_padded(rung.results, results, rows[wins])
             chosen[rows[wins]], kept[rows[wins]] = terms, score[wins]
             improves = score < latest[rows]

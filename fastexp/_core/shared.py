@@ -37,8 +37,8 @@ def shared_rates(problem: Problem, total: Total, summed: Summed | None) -> dict[
         and not _needs_all_terms(problem, total, summed, trial)
     ):
         status = Status.UNRESOLVED
-    if start_errors is not None and trial.at_bound > 0.1 * trial.curves:
-        _warn_of_bias(rates, start, start_errors)
+    if start_errors is not None:
+        _warn_of_bias(rates, start, start_errors, trial.at_bound > 0.1 * trial.curves)
     return {
         "rates": [*held, *rates.tolist()],
         "information": information.tolist(),
@@ -63,15 +63,19 @@ def _start(problem: Problem, total: Total, summed: Summed | None) -> tuple[Float
     return unit * (np.sinh(sums[3:] / usable) if usable else 2 * 4.0 ** np.arange(free)[::-1]), unit, None
 
 
-def _warn_of_bias(rates: Floats, summed_rates: Floats, errors: Floats) -> None:
-    """A bound cuts off each faint curve's noise on one side only, and more curves do not average that out."""
+def _warn_of_bias(rates: Floats, summed_rates: Floats, errors: Floats, bounded: bool) -> None:
+    """More faint curves do not average out what a bound or a wrong noise model does to each of them."""
     gaps = np.abs(np.sort(rates)[::-1] - summed_rates)
-    if ((gaps > 3 * errors) & (gaps > 0.01 * summed_rates)).any():
-        warnings.warn(
-            f"The shared rates differ from the summed curve's by up to {(gaps / summed_rates).max():.0%}. "
+    worst = np.abs(gaps / summed_rates)[gaps > 3 * errors].max(initial=0)
+    if worst > (0.01 if bounded else 0.1):
+        cause = (
             "Many offsets or amplitudes stop at 0, which biases them. "
-            "Hold the offset, bin, or set nonnegative=False (--signed).",
-            stacklevel=5,
+            "Hold the offset, bin, or set nonnegative=False (--signed)."
+            if bounded
+            else "The curves may not share their rates, or be counts, which need noise='poisson'."
+        )
+        warnings.warn(
+            f"The shared rates differ from the summed curve's by up to {worst:.0%}. {cause}", stacklevel=5
         )
 
 

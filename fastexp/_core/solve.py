@@ -4,8 +4,9 @@ import math
 import warnings
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastexp._core.batch import Batch, map_batches
+from fastexp._core.batch import Batch, map_batches, trimmed
 from fastexp._core.problem import Block, Problem
 from fastexp._core.result import Fit
 from fastexp._core.search import Search
@@ -26,11 +27,15 @@ def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
 
     def solve(batch: Batch) -> bool:
         part = results[batch.place]
-        count = _solve_batch(problem, batch, part)
-        used_terms[batch.place] = (part.status < Status.COMPLEX_ROOTS.value) * count
+        used_terms[batch.place] = _solve_batch(problem, batch, part)
+        short = _failed_for_missing_ends(problem, batch, part)
+        if short.size:
+            again = Results.empty(terms, len(short), options.covariance)
+            used_terms[batch.place][short] = _solve_batch(*trimmed(problem, batch, short), again)
+            part.put(short, again)
         if grid is None:
             origin.reshape(-1)[batch.place] = batch.origin
-        return bool(batch.frames[:, SHIFT].any()) and _lost_amplitudes(part)
+        return bool(short.size or batch.frames[:, SHIFT].any()) and _lost_amplitudes(part)
 
     if any(map_batches(solve, problem, block, threads)):
         warnings.warn("Some amplitudes are out of range at the origin. Set origin='first'.", stacklevel=3)
@@ -53,8 +58,8 @@ def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
     )
 
 
-def _solve_batch(problem: Problem, batch: Batch, results: Results) -> np.ndarray | np.uint8:
-    """Returns the number of terms."""
+def _solve_batch(problem: Problem, batch: Batch, results: Results) -> NDArray[np.uint8]:
+    """Returns each curve's number of terms."""
     options, rows = problem.options, batch.rows
     if batch.mask is not None:
         masked = ~batch.mask
@@ -62,7 +67,7 @@ def _solve_batch(problem: Problem, batch: Batch, results: Results) -> np.ndarray
         if results.covariance is not None:
             results.covariance[..., masked] = np.nan
     if options.terms == "auto":
-        return Search(problem, batch).choose_terms(rows, results)
+        return Search(problem, batch).choose_terms(rows, results) * _has_numbers(results)
     if options.method == "integral":
         Stages(problem, batch, results).estimate(rows, RESULT)
     else:
@@ -70,7 +75,24 @@ def _solve_batch(problem: Problem, batch: Batch, results: Results) -> np.ndarray
     if "status" in problem.settled:
         # No curve's result is better than that of the rates which it shares.
         np.maximum(results.status, problem.settled["status"], out=results.status)
-    return np.uint8(options.terms)
+    return np.uint8(options.terms) * _has_numbers(results)
+
+
+def _has_numbers(results: Results) -> NDArray[np.bool_]:
+    return results.status < Status.COMPLEX_ROOTS.value
+
+
+def _failed_for_missing_ends(problem: Problem, batch: Batch, results: Results) -> NDArray[np.int64]:
+    """Curves that may have failed only because a term leaves float64's range where they have no samples."""
+    if (
+        problem.grid is None
+        or problem.response is not None
+        or problem.options.shared
+        or batch.y.dtype.kind != "f"
+    ):
+        return np.empty(0, np.int64)
+    (rows,) = ((results.status > Status.AT_BOUND.value) & _has_numbers(results)).nonzero()
+    return rows[~(np.isfinite(batch.y[rows, 0]) & np.isfinite(batch.y[rows, -1]))] if rows.size else rows
 
 
 def _lost_amplitudes(results: Results) -> bool:

@@ -59,6 +59,11 @@ class Results:
         matrices = None if self.covariance is None else self.covariance[..., place]
         return Results(self.numbers[:, place], matrices, self.dof[place], self.status[place])
 
+    def put(self, rows: Rows, others: Results) -> None:
+        self.numbers[:, rows], self.dof[rows], self.status[rows] = others.numbers, others.dof, others.status
+        if self.covariance is not None:
+            self.covariance[..., rows] = others.covariance
+
     @property
     def terms(self) -> int:
         return len(self.numbers) // 4

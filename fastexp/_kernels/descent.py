@@ -157,6 +157,7 @@ def _finish(job: Job, work: Work, finished: Mask, small: Mask, flat: Mask) -> No
     for p in range(2 * job.terms + 1):
         for q in range(p + 1):
             work.information[p, q] = where(finished, work.hessian[p, q], work.information[p, q])
+    work.offset_pull = where(finished, work.downhill[0], work.offset_pull)
     work.converged = (finished & (small | flat)) | (~finished & work.converged)
 
 

@@ -27,7 +27,6 @@ from fastexp._kernels.lanes import (
 )
 from fastexp._kernels.linear import eliminate
 from fastexp._kernels.state import Job, Work
-from fastexp._kernels.target import WIDTH
 from fastexp._kernels.tiles import position
 
 
@@ -48,7 +47,7 @@ def normal_equations(terms: int, even: bool) -> Callable[..., None]:
     def regress(job: Job, work: Work) -> None:
         """The fast way, for whole curves on a common grid. The integrals are never stored."""
         y, half_steps, polynomials, system = job.y.tile, job.half_steps, job.polynomials, work.factors
-        ahead, ahead_step = work.ahead, WIDTH * job.y.itemsize
+        ahead, ahead_step = work.ahead, work.ahead_step
         # Taking off the last sample keeps a large offset out of the sums.
         work.level = level = y[job.samples - 1] if job.fit_offset else work.lower[0]
         integrals, products, moments = vectors(columns), matrix(columns, columns), matrix(columns, columns)
@@ -109,7 +108,7 @@ def weighted_regression(terms: int, careful: bool) -> Callable[..., None]:
         row, diagonal = vectors(rows), vectors(columns)
         first_t, last_t, shortest, longest = splat(inf), splat(inf), splat(inf), splat(0.0)
         for j in range(job.first, job.samples):
-            prefetch(work.ahead + j * WIDTH * job.y.itemsize)
+            prefetch(work.ahead + j * work.ahead_step)
             t, weight = position(job, j), weights[j]
             present = weight > 0.0
             continues = present & (last_t < inf)

@@ -29,6 +29,7 @@ from fastexp._kernels.verdict import (
     NOT_FITTED,
     OK,
     UNRESOLVED,
+    hides_a_line,
     judge_terms,
     noise_variance,
 )
@@ -100,8 +101,15 @@ def _find_covariance(job: Job, work: Work) -> None:
         singular |= free & ~positive
         eliminate(factors, size, k, free & positive)
     propagate(factors, work.jacobian, size, work.covariance)
+    # Rates that are nearly equal, or nearly 0, can leave a pivot of pure rounding error that looks sound.
+    crowded, inflated = splat(False), splat(False)
+    for p in range(terms + 1, size):
+        crowded |= abs(work.point[p]) < 0.5
+        for q in range(terms + 1, p):
+            crowded |= abs(work.point[p] - work.point[q]) < 0.2 * abs(work.point[p])
     for p in range(terms + 1 if job.shared else size):
-        singular |= work.covariance[p, p] * information[p, p] > _MOST_INFLATION / (job.samples + 30)
+        inflated |= work.covariance[p, p] * information[p, p] > _MOST_INFLATION / (job.samples + 30)
+    singular |= crowded & inflated
     work.singular = singular
 
 
@@ -112,6 +120,7 @@ def _conclude(job: Job, work: Work, finished: Mask) -> None:
     _find_covariance(job, work)
     variance = noise_variance(job, work, chi2)
     resolved, clear = judge_terms(job, work, variance)
+    resolved &= ~hides_a_line(job, work, variance)
     at_bound = splat(False)
     for p in range(size):
         margin = 1e-14 * abs(work.point[p])

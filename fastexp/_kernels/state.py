@@ -124,6 +124,7 @@ class Work(Struct):
     rows: PerLane
     in_a_row: bool  # whether they follow one another
     ahead: int  # where the next curves probably lie in memory
+    ahead_step: int  # the bytes of them to prefetch for each sample
 
     # The data.
     lowest: Lanes
@@ -184,6 +185,7 @@ class Work(Struct):
     stalled: Mask
     converged: Mask
     information: Square
+    offset_pull: Lanes  # the downhill slope that is left, if the offset is on its bound
 
     # The errors.
     factors: Square

@@ -14,7 +14,6 @@ from fastexp._kernels.elementary import LOG2_E, exp, exp2
 from fastexp._kernels.lanes import Matrix, Vectors, matrix, prefetch, splat, vectors
 from fastexp._kernels.noise import TALLY_SIZE, begin_tally, end_tally, weigh_sample
 from fastexp._kernels.state import Job, Work
-from fastexp._kernels.target import WIDTH
 from fastexp._kernels.tiles import position
 
 # On an even grid a decay is a running product. If it is short as well, sums of sums give the moments in t
@@ -30,7 +29,7 @@ def direct_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Callab
     def sweep(job: Job, work: Work) -> None:
         """Since d_k = t e_k, all sums are moments in t of the products of (1, e_k, r) and (1, e_k)."""
         tiles, n, step = (job.y.tile, job.weights, job.ratios), job.samples, job.step
-        ahead, ahead_step = work.ahead, WIDTH * job.y.itemsize
+        ahead, ahead_step = work.ahead, work.ahead_step
         linear, pace, decay = vectors(columns), vectors(columns), vectors(columns)
         once, twice, thrice = matrix(rows, columns), matrix(rows, columns), matrix(rows, columns)
         tally = vectors(TALLY_SIZE)
@@ -126,7 +125,7 @@ def convolved_sweep(terms: int, poisson: bool, weighted: bool) -> Callable[..., 
 
     def sweep(job: Job, work: Work) -> None:
         tiles, times, pulses = (job.y.tile, job.weights, job.ratios), job.t, job.irf
-        ahead, ahead_step, lead, step = work.ahead, WIDTH * job.y.itemsize, job.irf_lead, job.step
+        ahead, ahead_step, lead, step = work.ahead, work.ahead_step, job.irf_lead, job.step
         state, basis, linear = matrix(STATE_ROWS, terms), vectors(size), vectors(size)
         sums, gradient, bend, tally = matrix(size, size), vectors(size), vectors(size), vectors(TALLY_SIZE)
         basis[0] = 1.0

@@ -3,7 +3,7 @@
 from math import inf
 
 from fastexp._kernels.compiler import kernel
-from fastexp._kernels.lanes import Lanes, Mask, maximum, splat, where
+from fastexp._kernels.lanes import Lanes, Mask, maximum, splat, sqrt, where
 from fastexp._kernels.state import Job, Work
 from fastexp._status import Status
 
@@ -42,6 +42,18 @@ def noise_variance(job: Job, work: Work, chi2: Lanes) -> Lanes:
         return splat(1.0)
     dof, rounding = degrees_of_freedom(job, work), job.precision * maximum(work.highest, -work.lowest)
     return maximum(rounding * rounding, where(dof > 0.0, chi2 / dof, 0.0))
+
+
+@kernel
+def hides_a_line(job: Job, work: Work, variance: Lanes) -> Mask:
+    """Whether a slow term keeps its bend only because the offset presses on its bound."""
+    point, covariance, pull, hidden = work.point, work.covariance, work.offset_pull, splat(False)
+    presses = (point[0] <= work.lower[0]) & (pull * covariance[0, 0] * pull > 4.0 * variance)
+    for b in range(1 + job.terms + job.held_terms, 1 + 2 * job.terms):
+        released = point[b] + covariance[b, 0] * pull
+        margin = 0.2 * point[b] + _VISIBLE * sqrt(covariance[b, b] * variance)
+        hidden |= presses & (point[b] < 3.0) & (released < margin)
+    return hidden
 
 
 @kernel
