@@ -14,7 +14,7 @@ from fastexp._batch.reader import open_reader
 from fastexp._batch.request import DEFAULT_MEMORY, DEFAULT_PART_SIZE, Request, as_path
 from fastexp._batch.run import Run, run_job
 from fastexp._batch.workers import as_executor
-from fastexp._core.options import _switch
+from fastexp._core.options import checked_switch
 from fastexp._errors import InputError, InputTypeError
 
 
@@ -63,7 +63,7 @@ def fit_file(
         raise InputError("shard cannot go with executor. Choose one way to share out the parts.")
     run = Run(
         _progress(progress),
-        _switch("overwrite", overwrite),
+        checked_switch("overwrite", overwrite),
         None if shard is None else checked_shard(shard),
         None if executor is None else as_executor(executor),
     )
@@ -79,7 +79,7 @@ def merge(output: str | os.PathLike[str], *, overwrite: bool = False, progress: 
     only if this call or the shards were given `overwrite`.
     """
     path = as_path("output", output)
-    merge_shards(path, _switch("overwrite", overwrite), _progress(progress))
+    merge_shards(path, checked_switch("overwrite", overwrite), _progress(progress))
     return path
 
 
@@ -96,4 +96,6 @@ def checked_shard(shard: Any) -> tuple[int, int]:
 
 
 def _progress(shown: Any) -> Progress:
-    return Progress(bool(sys.stderr and sys.stderr.isatty()) if shown is None else _switch("progress", shown))
+    return Progress(
+        bool(sys.stderr and sys.stderr.isatty()) if shown is None else checked_switch("progress", shown)
+    )
