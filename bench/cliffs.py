@@ -48,7 +48,9 @@ def main() -> None:
     with h5py.File(Path(os.environ["FASTEXP_TEST_DATA"], "phantom_t2.h5")) as file:
         x, image = file["x"][()], file["y"][()]
     clean = counts(model(x, 20, 10_000, 0.01), image[..., 0].size)
-    table.add(
-        "whole phantom, fitted offset",
-        *(share((x, clean), (x, image), 1, options) for options in OPTIONS.values()),
+    # These are no counts, so a Poisson fit would mean nothing.
+    cells = (
+        "" if "noise" in options else share((x, clean), (x, image), 1, options)
+        for options in OPTIONS.values()
     )
+    table.add("whole phantom, fitted offset", *cells)

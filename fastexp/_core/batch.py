@@ -123,17 +123,13 @@ def trimmed(problem: Problem, batch: Batch, rows: NDArray[np.int64]) -> tuple[Pr
     """Some curves of a common grid, each on a grid of its own that spans only the samples which it has."""
     assert problem.grid is not None
     start = float(problem.grid.first - batch.origin)
-    problem, x = (
-        replace(problem, x=None, options=replace(problem.options, window=None, origin=0.0)),
-        problem.grid.t * problem.grid.span,
-    )
+    x = np.tile(problem.grid.t * problem.grid.span, (len(rows), 1))
+    problem = replace(problem, x=None, options=replace(problem.options, window=None, origin=0.0))
 
     def chosen(values: Any) -> Any:
         return values if values is None or len(values) == 1 else values[rows]
 
-    y, sigma, own_t, first, span, end_steps = _own_grids(
-        problem, np.tile(x, (len(rows), 1)), batch.y[rows], chosen(batch.sigma)
-    )
+    y, sigma, own_t, first, span, end_steps = _own_grids(problem, x, batch.y[rows], chosen(batch.sigma))
     frames = np.column_stack([span, (start + first) / span, *end_steps])
     return problem, replace(
         batch, y=y, sigma=sigma, own_t=own_t, frames=frames, mask=None, offsets=chosen(batch.offsets)

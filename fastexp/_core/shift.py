@@ -37,7 +37,7 @@ def best_shift(problem: Problem, summed: Summed) -> float:
         fit = summed.fit(fixed.with_settled({"irf_shift": trial}))
         # A term that is faster than the pulse can stand in for a shift.
         is_slow = fit.rate[0] * _width(irf) * (x[1] - x[0]) < 2
-        if terms == 1 or (fit.ok and is_slow and fit.chi2 * (1 + _DECISIVE / max(fit.dof, 1)) < chi2):
+        if terms == 1 or (fit.ok and is_slow and fit.chi2 * (1 + _DECISIVE / max(int(fit.dof), 1)) < chi2):
             shift, chi2 = trial, float(fit.chi2)
     return shift
 

@@ -14,7 +14,6 @@ from fastexp._kernels.lanes import (
     gather,
     maximum,
     minimum,
-    prefetch,
     splat,
     store,
     transpose_block,
@@ -39,12 +38,9 @@ def loader(dtype: str) -> Callable[..., None]:
         data, tile, rows, stride = view(table.data, dtype), table.tile, work.rows, table.stride
         lowest, highest, total = splat(inf), splat(-inf), splat(0.0)
         whole = table.samples - table.samples % WIDTH
-        ahead, ahead_step = work.ahead, work.ahead_step
-        work.ahead += table.samples * ahead_step
         for j in range(0, whole, WIDTH):
             block = transpose_block(data, rows, stride, j)
             for k in range(WIDTH):
-                prefetch(ahead + (j + k) * ahead_step)
                 tile[j + k] = value = block[k]
                 lowest, highest, total = minimum(lowest, value), maximum(highest, value), total + value
         for j in range(whole, table.samples):
@@ -86,8 +82,8 @@ def _frame(job: Job, work: Work, column: int) -> Lanes:
 
 @kernel
 def look_ahead(job: Job, work: Work, following: int) -> None:
-    """Memory overlaps with arithmetic: loading prefetches half of the next curves, a sweep the rest."""
-    work.ahead_step = WIDTH * job.y.itemsize // 2
+    """The sweeps prefetch from here on, so that memory and arithmetic overlap."""
+    work.ahead_step = WIDTH * job.y.itemsize
     work.ahead = job.y.data + job.rows[min(following, job.count - 1)] * job.y.stride * job.y.itemsize
 
 
@@ -104,12 +100,10 @@ def filler() -> Callable[..., None]:
         for lane in range(WIDTH):
             in_a_row &= work.rows[lane] == work.rows[0] + lane
         work.in_a_row = in_a_row
-        ahead = work.ahead
         if job.has_own_t:
             call(job.own_t.load, job.own_t, work)
         if job.has_sigma:
             call(job.sigma.load, job.sigma, work)
-        work.ahead = ahead
         call(job.y.load, job.y, work)
         work.used, work.bad_sigma = job.samples, False
         if job.weighted:
