@@ -67,7 +67,7 @@ def compare(
     y = counts(mean, max(fitter.curves for fitter in fitters))
     calls = {fitter: partial(fitter.rates, y[: fitter.curves], terms) for fitter in fitters}
     rates = {fitter: call() for fitter, call in calls.items()}  # which also compiles
-    speeds = {fitter: fitter.curves / seconds for fitter, seconds in best_times(calls).items()}
+    speeds = {fitter: fitter.curves / seconds for fitter, seconds in best_times(calls, 15).items()}
     quality = "error / bound" if has_bound else "error of the rates"
     table = Table(title, "curves/s", quality, *(f"× {peer.name}" for peer in peers))
     for fitter in fitters:
@@ -112,7 +112,7 @@ def main() -> None:
     times = best_times({"fit": partial(fastexp.fit, X, y, method="integral", threads=1), "max": y.max})
     print(f"\nOne-term `integral` runs at {times['max'] / times['fit']:.0%} of the speed of `y.max()`.")
     y = counts(model(X, *STANDARD[2].parameters), 400_000)
-    times = best_times({threads: partial(fastexp.fit, X, y, 2, threads=threads) for threads in (1, 2)})
+    times = best_times({threads: partial(fastexp.fit, X, y, 2, threads=threads) for threads in (1, 2)}, 20)
     print(f"Two threads run two-term least squares at {times[1] / times[2]:.2f}× one.")
     times = best_times({"fit": partial(fastexp.fit, X, y[0], 2), "peer": partial(scipy_rates, y[:1], 2)}, 300)
     own_time, peer_time = (round(seconds * 1e6) for seconds in times.values())

@@ -62,7 +62,9 @@ def map_batches(
     inline = curves * samples <= _INLINE_SAMPLES
     if not inline:
         threads = threads or available_cpus()
-        # The same number of batches for each thread.
+        if threads > 1:
+            # Several batches for each thread, so that none waits long for a slower one.
+            size = min(size, max(_BATCH_CURVES // 4, curves // (8 * threads)))
         size = math.ceil(curves / (threads * math.ceil(curves / (threads * size))))
     tasks, done = [], 0
     for region in row_major_slabs(shape, max(size, 8)):

@@ -15,6 +15,7 @@ _EPSILON = 2.0**-52
 _MOST_SWEEPS = 200
 _BACKTRACK = 0.35
 _UNCHECKED_REACH = 1e-3
+_COASTING_GAIN = 1e-3
 # A step that changes a rate by a tenth, and chi2 by less than this, shows that the data do not fix that rate.
 _FLAT_GAIN = 2e-3
 
@@ -28,6 +29,7 @@ def begin(job: Job, work: Work, fresh: Mask) -> None:
     work.contraction = where(fresh, 1.0, work.contraction)
     work.busy |= fresh
     work.stalled &= ~fresh
+    work.coasting &= ~fresh
     work.expected_weights |= fresh
     work.hasty = (work.hasty & ~fresh) | (fresh & job.hasty)
     _ask_for_values(work)
@@ -44,7 +46,9 @@ def begin(job: Job, work: Work, fresh: Mask) -> None:
 @kernel
 def _ask_for_values(work: Work) -> None:
     """Hasty lanes go without the objective until the sweep that should be their last."""
-    work.wants_value = work.busy & (~work.hasty | (work.expected_weights & (work.sweeps > 0.0)))
+    work.wants_value = (
+        work.busy & (~work.hasty | (work.expected_weights & (work.sweeps > 0.0))) & ~work.coasting
+    )
 
 
 @kernel
@@ -67,9 +71,9 @@ def advance(job: Job, work: Work) -> None:
     if not job.poisson:
         corrected, doubt = project(job, work)
     dof = maximum(degrees_of_freedom(job, work), 1.0)
-    value = where(
-        work.wants_value | (work.lowest_model < 0.0), maximum(work.value - corrected, 0.0) + doubt, dof
-    )
+    measured = maximum(work.value - corrected, 0.0) + doubt
+    value = where(work.coasting, maximum(work.objective - work.gain, 0.0), dof)
+    value = where(work.wants_value | (work.lowest_model < 0.0), measured, value)
     rounding, energy = _rounding(job, work)
     # Amplitudes that were far off leave too few digits. Those rates are swept again with the new ones.
     again = busy & (doubt > 1e-3 * value + rounding) & (doubt < inf) & (work.sweeps < _MOST_SWEEPS)
@@ -106,9 +110,8 @@ def advance(job: Job, work: Work) -> None:
     if job.poisson or job.has_sigma:
         variance = minimum(variance, 1.0)
     inside = reach < 0.66 * work.radius
-    measured = accepted & ~first & work.stepped_so
     contraction = where(work.share < 1.0, 1.0, minimum(maximum(gain / work.gain, 1e-3), 1.0))
-    work.contraction = where(measured, contraction, work.contraction)
+    work.contraction = where(accepted & ~first & work.stepped_so, contraction, work.contraction)
     # The last step is taken unchecked, so what counts is the next. It must hardly move the errors, though.
     foreseen = where((newton | job.poisson) & (reach < _UNCHECKED_REACH), work.contraction, 1.0) * gain
     small = (foreseen <= job.tolerance * job.tolerance * variance) & inside | (gain <= rounding) & inside
@@ -121,7 +124,8 @@ def advance(job: Job, work: Work) -> None:
         # Steps are best with the observed weights, but errors need the expected ones: those come last.
         # Without limits, only the expected weights keep the model above 0.
         ready = work.expected_weights & (~first | tired)
-        near = small | flat | tired | (gain * contraction <= job.tolerance * variance) | (not job.nonnegative)
+        next_gain = gain * contraction * contraction
+        near = small | flat | tired | (next_gain <= job.tolerance * variance) | (not job.nonnegative)
         near &= ~first | (not job.nonnegative)
         work.expected_weights = (accepted & near) | (~accepted & work.expected_weights)
     else:
@@ -140,7 +144,9 @@ def advance(job: Job, work: Work) -> None:
     work.share = where(accepted, 1.0, where(again, work.share, work.share * _BACKTRACK))
     work.sweeps += 1.0
     work.busy &= ~finished
-    work.hasty &= ~work.wants_value & ~misled
+    known = work.wants_value | work.coasting
+    work.coasting = work.hasty & known & accepted & (gain < _COASTING_GAIN * variance)
+    work.hasty &= (~known | work.coasting) & ~misled
     _step_back(job, work, busy & ~accepted & ~misled, first, slack)
     _return_to_point(work, misled)
     _ask_for_values(work)

@@ -8,7 +8,7 @@ from fastexp._kernels.lanes import Lanes, Vectors, any_of, maximum, minimum, spl
 from fastexp._kernels.state import Job, Work
 
 # The entries of a tally.
-MISFIT, LOWEST_MODEL, LEAST_MODEL, LEAST_WEIGHT, EXPECTED, TALLY_SIZE = range(6)
+MISFIT, LOWEST_MODEL, LEAST_MODEL, LEAST_WEIGHT, EXPECTED, WANTS_VALUE, TALLY_SIZE = range(7)
 
 # Empty bins have no curvature. This share of the fullest bin's weight keeps few photons from being singular.
 _LEAST_WEIGHT = 1e-4
@@ -16,6 +16,7 @@ _LEAST_WEIGHT = 1e-4
 
 @fragment
 def begin_tally(work: Work, tally: Vectors) -> None:
+    tally[WANTS_VALUE] = where(work.wants_value, 1.0, 0.0)
     tally[LOWEST_MODEL], tally[LEAST_MODEL] = inf, work.least_model
     tally[LEAST_WEIGHT], tally[EXPECTED] = (
         _LEAST_WEIGHT / work.highest,
@@ -34,19 +35,19 @@ def weigh_sample(
 ) -> tuple[Lanes, Lanes]:
     """The objective's downhill slope and its curvature, by the model's value at sample j, both halved."""
     y, weights, ratios = tiles
-    residual = y[j] - model
+    residual, weight = y[j] - model, weights[j] if weighted else splat(1.0)
     if poisson:
-        lowest = where(weights[j] > 0.0, model, inf) if weighted else model
-        tally[LOWEST_MODEL] = minimum(tally[LOWEST_MODEL], lowest)
+        tally[LOWEST_MODEL] = minimum(tally[LOWEST_MODEL], where(weight > 0.0, model, inf))
         inverse = 1.0 / maximum(model, tally[LEAST_MODEL])
-        ratios[j] = ratio = y[j] * inverse
-        slope, misfit = ratio - 1.0, residual
-        curvature = where(tally[EXPECTED] > 0.0, inverse, ratio * inverse + tally[LEAST_WEIGHT])
+        ratio = y[j] * inverse
+        slope = weight * (ratio - 1.0)
+        curvature = weight * where(tally[EXPECTED] > 0.0, inverse, ratio * inverse + tally[LEAST_WEIGHT])
+        if any_of(tally[WANTS_VALUE] > 0.0):
+            ratios[j] = ratio
+            tally[MISFIT] += weight * residual
     else:
-        slope, curvature, misfit = residual, splat(1.0), residual * residual
-    if weighted:
-        slope, curvature, misfit = slope * weights[j], curvature * weights[j], misfit * weights[j]
-    tally[MISFIT] += misfit
+        slope, curvature = weight * residual, weight
+        tally[MISFIT] += slope * residual
     return slope, curvature
 
 

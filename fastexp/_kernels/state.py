@@ -182,6 +182,7 @@ class Work(Struct):
     sweeps: Lanes
     busy: Mask
     hasty: Mask
+    coasting: Mask  # hasty, and so near the optimum that the last objective and gain give the next
     stalled: Mask
     converged: Mask
     information: Square
