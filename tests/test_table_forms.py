@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from fastexp._errors import InputError
@@ -113,6 +113,7 @@ def test_stamps_in_every_form_give_the_same_seconds_across_midnight(tmp_path, fo
 
 
 @settings(max_examples=200)
+@example(seed=127, samples=31, curves=1, separator="\t", mark=".", header=False, dressing="plain")
 @given(
     seed=st.integers(0, 2**32),
     samples=st.integers(5, 40),

@@ -157,7 +157,9 @@ def _first_row(content: Sequence[Line], shape: _Shape) -> int:
         adjacent = content[first].number - content[first - 1].number == 1
         if like.row:
             belongs = (
-                headed or like.values > 1 or (adjacent and shape.separator in content[first - 1].text.strip())
+                headed
+                or like.values > 1
+                or (adjacent and shape.separator in content[first - 1].text.strip(" "))
             )
         elif is_units(like.key):
             belongs = False
