@@ -30,7 +30,7 @@ Rows = NDArray[np.int64]
 
 # With more terms, the normal equations are never accurate enough to be worth trying.
 _MOST_FAST_TERMS = 4
-_MOST_SUMMED_TERMS = 3  # summation by parts loses more digits with each term
+_MOST_SUMMED_TERMS = 3  # for a result: summation by parts loses more digits with each term
 # Pivots that leave the normal equations about three digits, and about six.
 _PIVOT_FOR_START, _PIVOT_FOR_RESULT = 1e-12, 1e-9
 # Beyond this, one slower variant of the small solves, that of 0 terms, serves all, to save compiling.
@@ -158,9 +158,8 @@ class Stages:
             if regresses:
                 half_steps, polynomials, factors = grid.polynomials(self.terms, self._first)
                 job.set(half_steps=half_steps, polynomials=polynomials, polynomial_factors=factors)
-                job.set(
-                    regress=normal_equations(self.terms, bool(grid.step) and self.terms <= _MOST_SUMMED_TERMS)
-                )
+                by_parts = bool(grid.step) and (purpose == START or self.terms <= _MOST_SUMMED_TERMS)
+                job.set(regress=normal_equations(self.terms, by_parts))
             self._run(routine, rows, weighted=False)
         for stage in (WEIGHTED_ESTIMATE, CAREFUL_ESTIMATE):
             waiting = self.needing(stage, rows)

@@ -62,26 +62,31 @@ def direct_sweep(terms: int, grid: int, poisson: bool, weighted: bool) -> Callab
                 if grid != UNEVEN:
                     decay[k] *= pace[k]
 
+        # Copies, because the loops below are too long to unroll, and would keep the sums out of registers.
+        zeroth, first, second = matrix(rows, columns), matrix(rows, columns), matrix(rows, columns)
+        for a in range(rows):
+            for b in range(columns):
+                zeroth[a, b], first[a, b], second[a, b] = once[a, b], twice[a, b], thrice[a, b]
         for a in range(rows if grid == SHORT_EVEN else 0):
             for b in range(columns):
-                thrice[a, b] = (
-                    step * step * (n * n * once[a, b] - (2 * n + 1) * twice[a, b] + 2.0 * thrice[a, b])
+                second[a, b] = (
+                    step * step * (n * n * zeroth[a, b] - (2 * n + 1) * first[a, b] + 2.0 * second[a, b])
                 )
-                twice[a, b] = step * (n * once[a, b] - twice[a, b])
+                first[a, b] = step * (n * zeroth[a, b] - first[a, b])
         if plain:
-            _geometric_moments(pace, n, step, (once, twice, thrice), columns)
-        work.gradient[0], work.sums[0, 0] = once[columns, 0], once[0, 0]
+            _geometric_moments(pace, n, step, (zeroth, first, second), columns)
+        work.gradient[0], work.sums[0, 0] = zeroth[columns, 0], zeroth[0, 0]
         for a in range(1, columns):
-            work.gradient[a], work.gradient[terms + a] = once[columns, a], twice[columns, a]
-            work.bend[a - 1] = thrice[columns, a]
+            work.gradient[a], work.gradient[terms + a] = zeroth[columns, a], first[columns, a]
+            work.bend[a - 1] = second[columns, a]
             if not poisson:
-                work.bend[terms + a - 1] = thrice[a, 0]
+                work.bend[terms + a - 1] = second[a, 0]
             for b in range(columns):
-                work.sums[terms + a, b] = twice[a, b] if b <= a else twice[b, a]
+                work.sums[terms + a, b] = first[a, b] if b <= a else first[b, a]
                 if b <= a:
-                    work.sums[a, b] = once[a, b]
+                    work.sums[a, b] = zeroth[a, b]
                 if 0 < b <= a:
-                    work.sums[terms + a, terms + b] = thrice[a, b]
+                    work.sums[terms + a, terms + b] = second[a, b]
         end_tally(job, work, tally, poisson)
 
     return sweep
