@@ -22,7 +22,7 @@ from fastexp._io.csv_output import write_csv
 from fastexp._io.result_file import ResultFile, open_result
 from fastexp._io.result_header import VARIABLES, Header
 from fastexp._io.source import Axis
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 Maps = dict[str, tuple[str, int | None]]  # a map's name: its variable, and its term counted from 0
 
@@ -88,7 +88,7 @@ def _read_map(result: ResultFile, variable: str, term: int | None, region: Regio
     values = result.read(variable, region)
     values = values if term is None else values[term]
     if variable.removesuffix("_err") in _PARAMETERS:
-        values = np.where((status == Status.OK) | (status == Status.AT_BOUND), values, np.nan)
+        values = np.where(is_usable(status), values, np.nan)
     with np.errstate(over="ignore", under="ignore"):
         pixels = np.asarray(values, _PIXEL)
     if ((np.isinf(pixels) & np.isfinite(values)) | ((pixels == 0) & (values != 0))).any():

@@ -1,6 +1,7 @@
 """How the fit of one curve ended."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -17,3 +18,8 @@ class Status(IntEnum):
     TOO_FEW_SAMPLES = 7
     INVALID_DATA = 8
     MASKED = 9
+
+
+def is_usable(status: Any) -> Any:
+    """For a code or an array of them: whether the curve's numbers can be used."""
+    return (status == Status.OK.value) | (status == Status.AT_BOUND.value)

@@ -11,7 +11,7 @@ from fastexp._batch.progress import counted
 from fastexp._core.options import Options
 from fastexp._io.result_file import ResultFile
 from fastexp._io.result_header import Header
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 _MOST_FOR_A_MEDIAN = 2**18
 
@@ -101,7 +101,7 @@ def _median_lifetimes(result: ResultFile, stride: int) -> list[float]:
     samples, seen = [], 0
     for region in result.slabs():
         status = result.read("status", region)
-        usable = np.flatnonzero((status == Status.OK.value) | (status == Status.AT_BOUND.value))
+        usable = np.flatnonzero(is_usable(status))
         picked = usable[-seen % stride :: stride]
         seen += len(usable)
         if len(picked):

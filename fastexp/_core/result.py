@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastexp._core.options import as_seconds
 from fastexp._errors import InputError
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +95,7 @@ class Fit:
     @property
     def ok(self) -> NDArray[np.bool_]:
         """Whether the numbers can be used."""
-        return (self.status == Status.OK) | (self.status == Status.AT_BOUND)
+        return is_usable(self.status)
 
     @property
     def fraction(self) -> Floats:

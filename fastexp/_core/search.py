@@ -8,7 +8,7 @@ from fastexp._core.problem import Problem
 from fastexp._core.stages import Results, Rows, Stages
 from fastexp._kernels.estimate import START
 from fastexp._kernels.state import DONE, REFINEMENT, RESTART
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 # By how many variances a term must lower chi2. Pure noise passes about once in a hundred curves,
 # and has fewer ways to do so where the term must be a positive decay.
@@ -114,11 +114,11 @@ class Search:
         for terms in range(1, results.terms + 1):
             rung = self.solve(terms, rows)
             score = self._bic(rung, rows)
-            usable = _is_usable(rung.results.status[rows])
+            usable = is_usable(rung.results.status[rows])
             # A usable fit yields to an unusable one only if that shows it to be plainly wrong.
-            was_usable = _is_usable(results.status[rows])
+            was_usable = is_usable(results.status[rows])
             wins = (terms == 1) | (score + _DECISIVE * (was_usable & ~usable) < kept[rows])
-            _copy_padded(rung.results, results, rows[wins])
+            results.put(rows[wins], _padded(rung.results, rows[wins], results.terms))
             chosen[rows[wins]], kept[rows[wins]] = terms, score[wins]
             improves = score < latest[rows]
             latest[rows] = score
@@ -148,23 +148,15 @@ def _starts_elsewhere(rung: Stages, rows: Rows) -> NDArray[np.bool_]:
     return ~near | (status == Status.NOT_FITTED.value) | (status == Status.NOT_CONVERGED.value)
 
 
-def _is_usable(status: NDArray[np.uint8]) -> NDArray[np.bool_]:
-    return (status == Status.OK) | (status == Status.AT_BOUND)
-
-
-def _copy_padded(source: Results, target: Results, rows: Rows) -> None:
-    """The terms that were left out come last, with amplitude 0 and rate NaN."""
-    few, most = source.terms, target.terms
+def _padded(source: Results, rows: Rows, most: int) -> Results:
+    """The rows with `most` terms. Those that were left out come last, with amplitude 0 and rate NaN."""
+    few = source.terms
     size, places = 2 * most + 1, np.r_[0 : few + 1, most + 1 : most + few + 1]
-    numbers = np.full((2 * size + 1, len(rows)), np.nan)
+    numbers, covariance = np.full((2 * size + 1, len(rows)), np.nan), None
     absent = np.arange(few + 1, most + 1)
     numbers[np.r_[absent, size + absent]] = np.where(np.isnan(source.numbers[1, rows]), np.nan, 0)
     numbers[np.r_[places, size + places, 2 * size]] = source.numbers[:, rows]
-    target.numbers[:, rows], target.dof[rows], target.status[rows] = (
-        numbers,
-        source.dof[rows],
-        source.status[rows],
-    )
-    if source.covariance is not None and target.covariance is not None:
-        target.covariance[..., rows] = np.nan
-        target.covariance[np.ix_(places, places, rows)] = source.covariance[..., rows]
+    if source.covariance is not None:
+        covariance = np.full((size, size, len(rows)), np.nan)
+        covariance[np.ix_(places, places)] = source.covariance[..., rows]
+    return Results(numbers, covariance, source.dof[rows], source.status[rows])

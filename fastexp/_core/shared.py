@@ -18,7 +18,7 @@ from fastexp._core.result import Floats
 from fastexp._core.search import Search
 from fastexp._core.summed import Summed, Total, add_batches
 from fastexp._kernels.state import SPAN
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 
 def shared_rates(problem: Problem, total: Total, summed: Summed | None) -> dict[str, Any]:
@@ -102,7 +102,7 @@ def _add_own_rates(problem: Problem, batch: Batch) -> Exact:
     terms, rows = problem.options.term_count, batch.rows
     rung = Search(problem, batch).solve(terms, rows)
     spans = np.broadcast_to(batch.frames[:, SPAN], len(batch.y))[rows]
-    usable = rows[rung.results.status[rows] <= Status.AT_BOUND]
+    usable = rows[is_usable(rung.results.status[rows])]
     rates = np.sort(rung.points[usable, 1 + terms + len(problem.held_rates) :])[:, ::-1]
     return np.concatenate(
         [

@@ -13,7 +13,7 @@ from fastexp._core.search import Search
 from fastexp._core.stages import Results, Stages
 from fastexp._kernels.estimate import RESULT
 from fastexp._kernels.state import SHIFT
-from fastexp._status import Status
+from fastexp._status import Status, is_usable
 
 
 def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
@@ -99,4 +99,4 @@ def _lost_amplitudes(results: Results) -> bool:
     """Whether a usable fit's amplitude overflowed or underflowed on its way to the origin."""
     amplitudes, rates = np.split(results.numbers[1 : 2 * results.terms + 1], 2)
     underflowed = (amplitudes == 0) & np.isfinite(rates) & (results.status == Status.OK)
-    return bool((underflowed | (np.isinf(amplitudes) & (results.status <= Status.AT_BOUND))).any())
+    return bool((underflowed | (np.isinf(amplitudes) & is_usable(results.status))).any())
