@@ -28,9 +28,9 @@ _ALL_ROWS = np.arange(BATCH_CURVES, dtype=np.int64)
 class Batch:
     """Curves as rows, in the window and by ascending x. A sigma of one row serves all curves."""
 
-    y: NDArray[Any]
+    y: Any  # an array, or like sigma `Cuts` where each curve has its own window of an even grid
     precision: float
-    sigma: NDArray[Any] | None
+    sigma: Any
     own_t: Floats | None
     # Where curves differ in these, they are along the last axis.
     frames: Floats  # the span, the shift to the origin, the steps at both ends, and the usual one

@@ -11,12 +11,15 @@ from fastexp._arrays import Floats
 from fastexp._fitting.baseline import Span, mean_baselines, pulse_baselines
 from fastexp._fitting.batch import Batch, as_rows, own_grids, own_x_of, some_of, zeros_of
 from fastexp._fitting.binning import Region
+from fastexp._fitting.cuts import Cuts
 from fastexp._fitting.options import PER_CURVE
 from fastexp._fitting.problem import WINDOW_ROLES, Block, Problem
-from fastexp._kernels.arrays import copy_windows, unpacked
+from fastexp._kernels.arrays import unpacked
 
-_SHORTEST_CLASS = 16  # samples
-_SAMPLES_AT_ONCE = 2**21  # so that a copy stays in the cache
+# The lengths to which windows are padded, as shares of the curves' own. Each costs a call, which the few
+# short windows would not repay if their steps were as fine as those of the long ones.
+_CLASSES, _SHORTEST_CLASS = np.r_[1, 0.84, 0.7, 0.5, 0.25 ** np.arange(1, 12)], 16
+_MOST_COPIED = 2**21  # samples at once
 
 
 @dataclass(frozen=True)
@@ -27,27 +30,26 @@ class Windows:
     ends: NDArray[np.int64]
     baselines: Floats | None
 
-    def classes(self, samples: int) -> Iterator[tuple[NDArray[np.int64], int]]:
+    def classes(self, samples: int, are_copied: bool) -> Iterator[tuple[NDArray[np.int64], int]]:
         """Rows whose windows are of about one length, and the length that they are padded to.
 
         That depends on nothing but a curve's own window, so neither do its bits.
         """
-        steps = np.ceil(2 * np.log2(np.maximum(self.ends - self.firsts, _SHORTEST_CLASS)) - 1e-9)
-        for step in np.unique(steps):
-            rows, length = np.flatnonzero(steps == step), min(int(2 ** (step / 2) + 1e-6), samples)
-            yield from (
-                (part, length) for part in np.array_split(rows, -(-len(rows) * length // _SAMPLES_AT_ONCE))
-            )
+        lengths = np.unique(np.ceil(samples * _CLASSES).clip(min(_SHORTEST_CLASS, samples))).astype(int)
+        steps = lengths.searchsorted(self.ends - self.firsts)
+        for step in np.flatnonzero(np.bincount(steps)):
+            rows, length = np.flatnonzero(steps == step), int(lengths[step])
+            most = max(_MOST_COPIED // length, 1)
+            if are_copied:
+                yield from ((rows[at : at + most], length) for at in range(0, len(rows), most))
+            elif rows[-1] == len(steps) - 1 and self.firsts[-1] + length > samples and len(rows) > most // 8:
+                yield from ((rows[:-1], length), (rows[-1:], length))  # Its padding lies beyond the array.
+            else:
+                yield rows, length
 
-    def copied(
-        self, values: NDArray[Any], rows: NDArray[np.int64], length: int, room: Any = None
-    ) -> NDArray[Any]:
-        """The rows' windows of an array that has a row for each curve, or one for all."""
-        values = as_rows(values, None)
-        copies = np.ndarray((len(rows), length), np.promote_types(values.dtype, np.float32), room)
-        stride = values.strides[0] // values.itemsize * (len(values) > 1)
-        copy_windows(values, stride, rows, len(rows), self.firsts, self.ends, length, copies)
-        return copies
+    def cuts(self, values: NDArray[Any], rows: NDArray[np.int64], length: int) -> Cuts:
+        firsts = self.firsts[rows]
+        return Cuts.of(as_rows(values, None), rows, firsts, self.ends[rows] - firsts, length)
 
 
 def in_own_windows(problem: Problem, block: Block, region: Region, whole: Batch) -> Iterator[Batch]:
@@ -64,24 +66,25 @@ def in_own_windows(problem: Problem, block: Block, region: Region, whole: Batch)
     last = (windows.ends - 1).clip(0)
     ends = np.take_along_axis(np.atleast_2d(x), np.c_[np.minimum(windows.firsts, last), last], -1).T
     ends = np.array([given[role] for role in WINDOW_ROLES]) if problem.options.events else ends
-    classes = list(windows.classes(whole.y.shape[1]))
-    # New memory costs more than the copy itself, so each batch takes the place of the last.
-    room = np.empty(max(len(rows) * length for rows, length in classes))
-    for rows, length in classes:
-        y, own_t, first = windows.copied(whole.y, rows, length, room), None, ends[0, rows]
-        sigma = None if whole.sigma is None else windows.copied(whole.sigma, rows, length)
-        span, steps = step * (length - 1), [1 / max(length - 1, 1)] * 3
+    whole = replace(whole, baselines=windows.baselines)
+    for rows, length in windows.classes(whole.y.shape[1], are_copied=not step):
+        y: Any = windows.cuts(whole.y, rows, length)
+        sigma: Any = None if whole.sigma is None else windows.cuts(whole.sigma, rows, length)
+        own_t, first, span, steps = None, ends[0, rows], step * (length - 1), [1 / max(length - 1, 1)] * 3
         if not step:
-            y, sigma, _, own_t, first, span, steps = own_grids(
-                problem.whole, windows.copied(np.atleast_2d(x), rows, length), y, sigma
-            )
+            own_x, y = np.asarray(windows.cuts(np.atleast_2d(x), rows, length)), np.asarray(y)
+            sigma = sigma if sigma is None else np.asarray(sigma)
+            y, sigma, _, own_t, first, span, steps = own_grids(problem.whole, own_x, y, sigma)
         origin = problem.origin_for(first, span, zeros[rows])
+        frames = np.empty((5, len(rows)))
+        for frame, values in zip(frames, (span, (first - origin) / span, *steps), strict=True):
+            frame[:] = values
         yield replace(
-            some_of(replace(whole, baselines=windows.baselines), rows),
+            some_of(whole, rows),
             y=y,
             sigma=sigma,
             own_t=own_t,
-            frames=np.array(np.broadcast_arrays(span, (first - origin) / span, *steps), np.float64),
+            frames=frames,
             origin=origin,
             place=whole.place.start + rows,
             ends=np.where(windows.firsts[rows] < windows.ends[rows], ends[:, rows], np.nan),
@@ -123,6 +126,7 @@ def first_pulses(y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.int64]:
     from fastexp._kernels.pulses.finder import find_first_pulses
     from fastexp._kernels.pulses.scales import room_for
 
+    y = y.copy() if y.strides[0] < 0 else y  # The finder sees all rows as one array.
     marks, room = np.zeros((len(y), MARKS), np.int64), np.empty(room_for(y.shape[1]))
     find_first_pulses(*unpacked(y), room, len(room), marks)
     return np.ascontiguousarray(np.minimum(marks, np.isfinite(x).sum(axis=-1, keepdims=True)).T)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastexp._fitting.batch import Batch
+from fastexp._fitting.cuts import Cuts
 from fastexp._fitting.meshes import STRETCH, Meshing, stretches
 from fastexp._fitting.outputs import Rows
 from fastexp._kernels.estimate.integrals import Integration
@@ -94,12 +95,15 @@ class Workspace:
             raise InterruptedError
 
     def _feed(self, batch: Batch, name: str, rows: Rows) -> tuple[Feed, Spacing]:
-        if len(values := getattr(batch, name)) < len(batch.y):  # One row serves all curves.
+        values, cut = getattr(batch, name), None
+        if isinstance(cuts := values, Cuts):
+            values, cut, rows = cuts.source, (rows, cuts.lengths), cuts.starts[rows]
+        elif len(values) < len(batch.y):  # One row serves all curves.
             values = np.broadcast_to(values, batch.y.shape)
         room, summary = self._room(name), self._rooms["summary"]
         spacing = Spacing(address_of(values), *values.strides)
         across = Fixed(values.strides[1] > values.itemsize and values.shape[1] > 1)
-        loader = Apart(load, self._type, rows, values.T, spacing, room, summary, across)
+        loader = Apart(load, self._type, rows, cut, values.T, spacing, room, summary, across)
         return Feed(loader, room, summary), spacing
 
     def _room(self, name: str, length: int = 0) -> Room:

@@ -72,7 +72,7 @@ class Reader:
         result = 8 * (3 * parameters + 2 + options.covariance * parameters**2)
         # Reading and writing may each make a copy, and binning sums in a wider type.
         summed = bool(np.any(options.binning)) * (4 if sample <= 2 else 8)
-        moved = 4 * options.has_own_windows("x" in self.sources)  # Such windows are copied, as floats.
+        moved = 4 * options.has_own_windows("x" in self.sources)  # Such windows may be copied, as floats.
         working = 2 * (self.samples * (sample + summed + moved) + result)
         return Load(self.samples, self.samples * self.curves.y.dtype.itemsize, working)
 

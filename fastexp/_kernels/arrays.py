@@ -83,36 +83,3 @@ def add_whole_rows(
         for column in range(columns):
             sums[at + column] += np.int32(values[start + column])
         subsets[row] = -1
-
-
-@plain_kernel
-def copy_windows(
-    values: Any, stride: int, rows: Any, count: int, firsts: Any, ends: Any, width: int, copies: Any
-) -> None:
-    """Each listed row's window goes to the start of a row of floats, and NaN fills the rest."""
-    for k in range(count):
-        row = rows[k]
-        start, length, to = row * stride + firsts[row], ends[row] - firsts[row], k * width
-        for j in range(length):
-            copies[to + j] = values[start + j]
-        for j in range(length, width):
-            copies[to + j] = np.nan
-
-
-@plain_kernel
-def add_windows(
-    values: Any, rows: int, stride: int, firsts: Any, ends: Any, parts: int, zero: Any, sums: Any, counts: Any
-) -> None:
-    """Cut each row's window into parts of nearly equal length, and add up each one's finite values.
-
-    They are added to `zero`, whose type is the sum's: whole numbers are far quicker.
-    """
-    for row in range(rows):
-        start, length = row * stride + firsts[row], ends[row] - firsts[row]
-        for part in range(parts):
-            first, end = start + part * length // parts, start + (part + 1) * length // parts
-            total, count = zero[0], 0
-            for j in range(first, end):
-                if np.isfinite(values[j]):
-                    total, count = total + values[j], count + 1
-            sums[row * parts + part], counts[row * parts + part] = total, count

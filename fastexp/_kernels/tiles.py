@@ -1,7 +1,7 @@
 """Bring curves into the lanes. A tile is the curves in hand, one in each lane, sample by sample."""
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, nan
 from typing import Any, NamedTuple
 
 from fastexp._kernels.lanes import (
@@ -146,12 +146,19 @@ def tiles(curves: Intake) -> Iterator[Tile]:
 
 @kernel
 def load(
-    first: Index, rows: Array, y: Array, spacing: Spacing, values: Any, summary: Any, across: bool
+    first: Index, rows: Array, cut: Any, y: Array, spacing: Spacing, values: Any, summary: Any, across: bool
 ) -> None:
-    """`y` has a row for each sample. It is `across` if those are contiguous, as they are with x first."""
+    """`y` has a row for each sample. It is `across` if those are contiguous, as they are with x first.
+
+    `cut` is None, or the curves' own numbers and a length for each number. Later samples are missing.
+    """
     picked, extremes, total, lost = rows.pick(first), Cell([inf, -inf]), Total(), Total()
+    length = cut and cut[1].take(cut[0].pick(first))
 
     def keep(start: Index, samples: list[Lanes]) -> None:
+        if cut:
+            left = length - start
+            samples = [where(left > k, sample, nan) for k, sample in enumerate(samples)]
         narrowed = [_in_range(sample) for sample in samples]
         for k, sample in enumerate(narrowed):
             values[start + k] = sample

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastexp._fitting.advice.call import Call, examined_origin
 from fastexp._fitting.advice.evidence import MANY, Evidence, curves_of, median, most_wild
-from fastexp._fitting.problem import Block
+from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.result import Fit
 from fastexp._fitting.survey.sample import cut_to_windows, rows_of
 
@@ -17,38 +17,52 @@ _EXAMINED_CURVES, _EXAMINED_SAMPLES = 128, 2**15  # which take a millisecond or 
 _DARK = 0.2  # of the signal of the bright curves, those at the 90th percentile
 _FEWEST_PHOTONS = 5  # in a curve that has a chance of being usable
 _GROSS_MISFIT = 4.5
+_SPARES = 2  # times as many curves are cut to their windows, since some windows hold nothing
 
 
 def examined(call: Call, sample: Block, fit: Fit | None = None) -> Evidence | None:
     """The curves that carry a signal, or None if all are masked. `fit` is that of a single curve."""
+    photons = math.inf
+    if call.problem.has_own_windows and not call.problem.options.events:
+        # To find and cut the windows of the whole sample would take longer than all the advice.
+        rows, _ = _with_signal(call.problem.whole, sample, _SPARES)
+        sample = rows_of(sample, rows) if len(rows) >= _SPARES * MANY else sample
     problem, sample = cut_to_windows(call.problem, sample)
-    options, grid, photons = problem.options, problem.grid, math.inf
+    options = problem.options
     may_be_empty = sample.mask is not None or options.min_counts is not None or call.problem.has_own_windows
     if len(sample.y) > 1 or may_be_empty:
-        y = sample.y if grid is None else sample.y[:, grid.pick]
-        lows = np.fmin.reduce(y, axis=1)
-        signal: Any = np.fmax.reduce(y, axis=1).astype(np.float64) - lows
-        kept = np.isfinite(signal)
-        if sample.mask is not None:
-            kept &= np.abs(sample.mask.astype(np.float64)) > 0
-        if options.min_counts is not None or problem.noise.COUNTS:
-            totals: Any = np.nansum(y, axis=1, dtype=np.float64)
-            kept &= totals >= (-math.inf if options.min_counts is None else options.min_counts)
-            photons = median(totals[kept & (totals >= _FEWEST_PHOTONS)])
-        if not kept.any():
+        rows, photons = _with_signal(problem, sample)
+        if not rows.size:
             return None
-        rows = _bright(y, signal, kept.nonzero()[0])
-        # Among counts or magnitudes, a few that are neither would hide what the others are.
-        for is_odd in (lows < -_DARK * signal, signal % 1 > 0):
-            if 0 < np.count_nonzero(is_odd[rows]) <= most_wild(len(rows)):
-                rows = rows[~is_odd[rows]]
-        most = min(max(_EXAMINED_SAMPLES // y.shape[1], MANY), _EXAMINED_CURVES)
-        rows = rows[np.arange(most) * len(rows) // most] if len(rows) > most else rows
         sample = rows_of(sample, rows)
     window = tuple(end - problem.zero for end in problem.learnt.window or ()) or options.window
     changed: dict[str, Any] = {"origin": examined_origin(call.problem), "covariance": False, "window": window}
     own = replace(problem, options=replace(options, **changed), shape=sample.y.shape, halo=(0,))
     return _without_wild_curves(Evidence(own, sample, call, photons, fit))
+
+
+def _with_signal(problem: Problem, sample: Block, times: int = 1) -> tuple[NDArray[np.intp], float]:
+    """The rows to examine, or so many `times` as many, and the photons of a usual curve."""
+    options, photons = problem.options, math.inf
+    y = sample.y if problem.grid is None else sample.y[:, problem.grid.pick]
+    lows = np.fmin.reduce(y, axis=1)
+    signal: Any = np.fmax.reduce(y, axis=1).astype(np.float64) - lows
+    kept = np.isfinite(signal)
+    if sample.mask is not None:
+        kept &= np.abs(sample.mask.astype(np.float64)) > 0
+    if options.min_counts is not None or problem.noise.COUNTS:
+        totals: Any = np.nansum(y, axis=1, dtype=np.float64)
+        kept &= totals >= (-math.inf if options.min_counts is None else options.min_counts)
+        photons = median(totals[kept & (totals >= _FEWEST_PHOTONS)])
+    if not kept.any():
+        return np.empty(0, np.intp), photons
+    rows = _bright(y, signal, kept.nonzero()[0])
+    # Among counts or magnitudes, a few that are neither would hide what the others are.
+    for is_odd in (lows < -_DARK * signal, signal % 1 > 0):
+        if 0 < np.count_nonzero(is_odd[rows]) <= most_wild(len(rows)):
+            rows = rows[~is_odd[rows]]
+    most = times * min(max(_EXAMINED_SAMPLES // y.shape[1], MANY), _EXAMINED_CURVES)
+    return rows[np.arange(most) * len(rows) // most] if len(rows) > most else rows, photons
 
 
 def _bright(y: NDArray[Any], signal: NDArray[Any], rows: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -33,7 +33,7 @@ def cut_to_windows(problem: Problem, block: Block) -> tuple[Problem, Block]:
     if not problem.has_own_windows:
         return problem, block
     batches = map_batches(
-        lambda batch: replace(batch, y=batch.y.copy()), replace(problem, halo=(0,)), block, 1
+        lambda batch: replace(batch, y=np.array(batch.y)), replace(problem, halo=(0,)), block, 1
     )
     shape = len(block.y), max(batch.y.shape[1] for batch in batches)
     rows: dict[str, Any] = defaultdict(lambda: np.full(shape, np.nan))

@@ -7,12 +7,11 @@ from fastexp._kernels.pulses.scales import (
     EDGE,
     LAG,
     PAD,
-    bits_of,
     core_deviation,
+    furthest,
     gapless,
     helper,
     take_slopes,
-    value_of,
 )
 
 # What is noted of each pulse, in samples: where its rise begins, and the window of its decay.
@@ -22,7 +21,7 @@ _DROP = 0.75  # of a falling slope. If so much of it is gone within the lag, it 
 _SMALL = 0.005  # of a pulse's height. An edge on its tail that is lower hardly changes its lifetime.
 _NEARBY, _LOCAL_EDGE = 32, 5.0  # blocks to each side, and how far an edge must stand out from their noise
 _RUN = 32  # blocks that are cleared at once
-_MOST_LOST = 0.3  # of the fall, while the end of the rise is waited for
+_MOST_LOST = 0.3  # of the fall, while the end of the rise is waited for. A high pulse can afford more.
 
 
 @helper
@@ -83,15 +82,6 @@ def _is_smooth(slopes: Any, enough: float) -> bool:
 
 
 @gapless
-def _furthest(values: Any, sign: int, level: float) -> float:
-    """How far they go below a level, or with a sign of -1 above it."""
-    furthest = 0
-    for k in range(len(values)):
-        furthest = max(furthest, bits_of(sign * (level - values[k])))
-    return float(value_of(furthest))
-
-
-@gapless
 def _is_local_noise(slopes: Any, at: int, top: int, count: int, noted: Any) -> bool:
     """Whether an edge is no more than the noise around it, which may grow with the signal."""
     before, own, after = slopes[PAD - LAG :], slopes[PAD:], slopes[PAD + LAG :]
@@ -106,7 +96,7 @@ def _is_local_noise(slopes: Any, at: int, top: int, count: int, noted: Any) -> b
 @gapless
 def _before_a_creep(means: Any, sign: int, noise: float, top: int, end: int) -> int:
     """The end of a decay, after which the level may rise too slowly to show an edge."""
-    lowest = sign * means[top] - _furthest(means[top:end], sign, means[top])
+    lowest = sign * means[top] - furthest(means[top:end], sign, means[top])
     if sign * means[end - 1] > lowest + EDGE * noise:
         while sign * means[end - 1] > lowest + 0.5 * EDGE * noise:
             end -= 1
@@ -117,21 +107,25 @@ def _before_a_creep(means: Any, sign: int, noise: float, top: int, end: int) -> 
 def _decay_start(y: Any, means: Any, slope: Any, sign: int, noise: float, width: int, edges: Any) -> int:
     """The first sample after a rise that is clear of it, and of any clipping or plateau."""
     onset, top, end = edges
-    steepest, start = _furthest(slope[top + 1 : end], 1, 0.0), top + 1
+    steepest, start = furthest(slope[top + 1 : end], 1, 0.0), top + 1
     while start < end and -slope[start] < 0.7 * steepest - 4 * noise:
         start += 1
     # A rise dies away, and must be below the noise before the window starts.
     swing, height = sign * (means[top] - means[end - 1]), sign * (means[top] - means[onset])
     settling = min(max(0.35 * math.log(max(height / noise / math.sqrt(0.5 * width), 1.0)), 0.5), 3.0)
     latest = min(top + 1 + int(settling * (top - onset)), (top + end) // 2)
-    while start < latest and sign * (means[top] - means[start + 1]) < _MOST_LOST * swing + 3 * noise:
+    follows_a_step = furthest(means[onset:top], -sign, means[top]) > _MOST_LOST * height
+    most_lost = _MOST_LOST * (1.0 if follows_a_step else max(settling, 1.0)) * swing + 3 * noise
+    while start < latest and sign * (means[top] - means[start + 1]) < most_lost:
         start += 1
     first, highest, since, until, clipped = start * width, -math.inf, 0, 0, 0
-    j = onset * width
-    while j < min(max(first, until + max(8, (until - since) // 4) if clipped > 2 else 0), end * width):
-        if sign * float(y[j]) > highest:
-            highest, since, clipped = sign * float(y[j]), j, 0
-        if sign * float(y[j]) == highest:
+    j, stop = onset * width, first
+    while j < min(stop, end * width):
+        value = sign * float(y[j])
+        if value > highest:
+            highest, since, clipped = value, j, 0
+        if value == highest:
             until, clipped = j, clipped + 1
+            stop = max(first, until + max(8, (until - since) // 4) if clipped > 2 else 0)
         j += 1
     return max(first, until + 2 + (until - since) // 8) if clipped > 2 else first

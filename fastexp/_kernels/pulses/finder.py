@@ -5,6 +5,7 @@ from typing import Any
 from numba import carray
 
 from fastexp._kernels.lanes import plain_kernel
+from fastexp._kernels.lanes.fetching import fetch_ahead
 from fastexp._kernels.pulses.edges import MARKS, cut
 from fastexp._kernels.pulses.scales import (
     DOWN_SLOPE,
@@ -33,6 +34,7 @@ def find_first_pulses(y: Any, rows: int, samples: int, stride: int, room: Any, s
     whole, noted = carray(y, (rows - 1) * stride + samples), carray(marks, rows * MARKS)
     for row in range(rows):
         curve, narrowest = whole[row * stride : row * stride + samples], 2 * (samples >= _LONG)
+        fetch_ahead(y, (row + 1) * stride, samples)
         while True:
             survey(curve, narrowest, 1, scratch)
             power, sign = choose(table)

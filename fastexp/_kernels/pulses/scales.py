@@ -59,8 +59,7 @@ def average(y: Any, power: int, means: Any) -> None:
             break
     if width == 4:
         for k in range(count):
-            early, late = float(y[4 * k]) + float(y[4 * k + 1]), float(y[4 * k + 2]) + float(y[4 * k + 3])
-            means[k] = 0.25 * (early + late) - level
+            means[k] = 0.25 * ((y[4 * k] + y[4 * k + 1]) + (y[4 * k + 2] + y[4 * k + 3])) - level
         if not _has_gaps(means[:count]):
             return
     means[:count] = 0
@@ -87,14 +86,23 @@ def _has_gaps(values: Any) -> bool:
 
 
 @helper
-def bits_of(value: float) -> Any:
+def _bits_of(value: float) -> Any:
     """They sort as positive values do. LLVM vectorises the search for the largest integer, but not float."""
     return np.float64(value).view(np.int64)
 
 
 @helper
-def value_of(bits: int) -> Any:
+def _value_of(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
+
+
+@gapless
+def furthest(values: Any, sign: int, level: float) -> float:
+    """How far they go below a level, or with a sign of -1 above it."""
+    most = 0
+    for k in range(len(values)):
+        most = max(most, _bits_of(sign * (level - values[k])))
+    return float(_value_of(most))
 
 
 @gapless
@@ -112,10 +120,10 @@ def _largest(slopes: Any, count: int) -> tuple[float, float, float, float]:
     before, own, after = slopes[PAD - LAG :], slopes[PAD:], slopes[PAD + LAG :]
     up = down = rise = fall = 0
     for k in range(count):
-        up = max(up, bits_of(own[k] - max(before[k], after[k])))
-        down = max(down, bits_of(min(before[k], after[k]) - own[k]))
-        rise, fall = max(rise, bits_of(own[k])), max(fall, bits_of(-own[k]))
-    return value_of(up), value_of(down), value_of(rise), value_of(fall)
+        up = max(up, _bits_of(own[k] - max(before[k], after[k])))
+        down = max(down, _bits_of(min(before[k], after[k]) - own[k]))
+        rise, fall = max(rise, _bits_of(own[k])), max(fall, _bits_of(-own[k]))
+    return _value_of(up), _value_of(down), _value_of(rise), _value_of(fall)
 
 
 @gapless
@@ -174,11 +182,15 @@ def _skew(values: Any) -> float:
 
 @helper
 def survey(y: Any, narrowest: int, parts: int, room: Any) -> None:
-    """Fill the table, which has no noise for a width that was not measured. Each width's means stay."""
+    """Fill the table, which has no noise for a width that was not measured. Each width's means stay.
+
+    For a curve of one part, it stops at a width that leaves no doubt.
+    """
     means, slopes, noted, table = rooms(room, len(y))
     table[:] = 0
     at, count = 0, len(y) >> narrowest
     average(y, narrowest, means)
+    swing = furthest(means[:count], 1, 0.0) + furthest(means[:count], -1, 0.0)
     for power in range(narrowest, WIDTHS):
         if count < FEWEST_BLOCKS:
             break
@@ -186,11 +198,20 @@ def survey(y: Any, narrowest: int, parts: int, room: Any) -> None:
         _measure(own, slopes, noted, parts, found)
         if power > narrowest:  # Few blocks can look too quiet, but averaging does no better than this.
             found[NOISE] = max(found[NOISE], table[(power - 1) * MEASURES + NOISE] / math.sqrt(2))
-        else:
-            table[SKEW] = _skew(own)
+        if parts == 1 and _leaves_no_doubt(found, swing):
+            return
         for k in range(count // 2):
-            wider[k] = 0.5 * (own[2 * k] + own[2 * k + 1])
+            wider[k] = 0.5 * (own[np.uint64(2 * k)] + own[np.uint64(2 * k + 1)])
         at, count = at + count, count // 2
+    table[SKEW] = _skew(means[: len(y) >> narrowest])
+
+
+@helper
+def _leaves_no_doubt(found: Any, swing: float) -> bool:
+    """Whether one clear edge makes most of the curve's range, and nothing falls back nearly as fast."""
+    is_up = found[UP_EDGE] > found[DOWN_EDGE]
+    edge, fall = (found[UP_EDGE], found[DOWN_SLOPE]) if is_up else (found[DOWN_EDGE], found[UP_SLOPE])
+    return bool(edge > max(_CLEAR * found[NOISE], _WHOLE_RISE * swing) and fall < SLOW_FALL * edge)
 
 
 @helper

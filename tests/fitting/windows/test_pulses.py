@@ -41,9 +41,9 @@ def test_pulses_with_pile_up_and_clipping_give_their_lifetime(heights, least_ok,
     assert_array_equal(fit.origin[fit.ok], fit.start[fit.ok])
 
 
-@pytest.mark.parametrize("rise", [2, 50, 200])
-def test_rises_may_be_short_or_long(rise):
-    fit = fit_pulses(digitised(1000, (300, 8000), rise=rise).y)
+@pytest.mark.parametrize(("rise", "edge"), [(2, "ramp"), (50, "ramp"), (200, "ramp"), (30, "exponential")])
+def test_rises_may_be_short_or_long(rise, edge):
+    fit = fit_pulses(digitised(1000, (300, 8000), rise=rise, edge=edge).y)
     assert fit.ok.mean() > 0.98
     assert 0.63 < coverage(fit) < 0.73
 
@@ -161,3 +161,14 @@ def test_the_finder_stays_within_its_arrays_and_gives_windows_in_order():
 def test_a_sharp_step_does_not_turn_a_records_polarity():
     y, (onsets,) = records(1, 100_000)
     assert fit_events(y - 300 * (np.arange(100_000) // 9001)).ok.sum() >= 0.97 * len(onsets)
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "f4", "f8"])
+@pytest.mark.parametrize("count", [3, 600])
+def test_what_lies_beyond_a_window_in_memory_changes_no_bit(dtype, count):
+    y = digitised(count, (300, 8000)).y.astype(dtype)
+    among_others = np.full((count + 1, 2500), 32_000 if "i" in dtype else 1e30, dtype)
+    among_others[:-1, :2000] = y
+    fit = fit_pulses(y, threads=1)
+    assert_same_bits(fit_pulses(among_others[:-1, :2000], threads=1), fit)
+    assert_same_bits(fit_pulses(y[::-1], threads=1)[::-1], fit)
