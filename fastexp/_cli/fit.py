@@ -23,7 +23,7 @@ from fastexp._errors import InputError
         fastexp fit cells.ptu --irf estimate --offset pooled --period 12.5
         fastexp fit dicom/ --offset 0 -o t2.h5
         fastexp fit runs/*.h5 --terms auto -o fits/
-        fastexp fit dish*.ptu --regions '{stem}_cells.tif' -o cells.csv
+        fastexp fit dish*.ptu --regions '{stem}_cells.tif' --together -o cells.csv
         fastexp fit huge.h5 --terms 2 -o fit.h5 --shard 0/16
     """,
 )
@@ -39,6 +39,7 @@ from fastexp._errors import InputError
 @click.option(
     "--series", is_flag=True, help="The INPUTs are the samples of one set of curves, a file for each x."
 )
+@click.option("--together", is_flag=True, help="Learn one set of shared rates from all INPUTs.")
 @click.option(
     "--map",
     "maps",

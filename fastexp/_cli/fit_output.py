@@ -20,7 +20,7 @@ from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request, as_path
 from fastexp._jobs.run import Run, check_maps, run_job
 from fastexp._jobs.study.fitting import MOST_SHOWN, fit_study
-from fastexp._jobs.study.study import SLASHES, Study, result_names
+from fastexp._jobs.study.study import SLASHES, Study, result_names, sharing
 from fastexp._results.export import table_with_maps
 from fastexp._results.file import open_result
 from fastexp._results.table_output import is_table, write_csv
@@ -33,6 +33,7 @@ def fit_inputs(inputs: tuple[str, ...], output: str | None, given: dict[str, Any
     if run.shard and output == _STANDARD_OUTPUT:
         raise InputError("--shard cannot go with -o -. Name an output file, for `fastexp merge` to write.")
     if given["series"] or len({as_path("input", name) for name in inputs}) == 1:
+        given = sharing(given) if given.pop("together", False) else given
         request = Request.parse(inputs if given["series"] else inputs[0], **given)
         return _fit_one(request.for_input(request.path), output, run)
     show = partial(_print, False) if output is None and not run.shard else None

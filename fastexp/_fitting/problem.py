@@ -121,6 +121,7 @@ class Problem:
     # the fit that it comes from must keep the steps that it has had in every release.
     is_rough: bool = False
     is_trial: bool = False  # of a remedy, for the advice. Its surveys need only be roughly right.
+    is_one_of_several: bool = False  # inputs, from all of which its shared rates were learnt
 
     @classmethod
     def pose(

@@ -5,6 +5,7 @@ Faint curves differ by their noise, and bright ones by whatever the model misses
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -75,8 +76,12 @@ class Profiles:
 
     @classmethod
     def of_sample(cls, problem: Problem, block: Block) -> Profiles:
-        parts = map_batches(lambda batch: vars(cls.of(problem, batch)).values(), problem, block, 1)
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+        return cls.joined(map_batches(lambda batch: cls.of(problem, batch), problem, block, 1))
+
+    @classmethod
+    def joined(cls, parts: Iterable[Profiles]) -> Profiles:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in columns))
 
     def as_rows(self) -> Floats:
         *numbers, tables = vars(self).values()

@@ -17,7 +17,7 @@ from fastexp._jobs.request import DEFAULT_MEMORY, DEFAULT_PART_SIZE, Request, as
 from fastexp._jobs.run import Run, check_maps, run_job
 from fastexp._jobs.study.fitting import fit_study
 from fastexp._jobs.study.shards import merge_any
-from fastexp._jobs.study.study import Study
+from fastexp._jobs.study.study import Study, sharing
 from fastexp._jobs.workers import as_executor
 from fastexp._results.table_output import is_table
 
@@ -38,6 +38,7 @@ def fit_file(
     skip_rows: int | None = None,
     date_format: str | None = None,
     series: bool = False,
+    together: bool = False,
     map: str | Sequence[str] | None = None,
     memory: int | str = DEFAULT_MEMORY,
     overwrite: bool = False,
@@ -71,6 +72,8 @@ def fit_file(
         date_format: The form of dates and times, in the codes of `strptime`.
         series: `input` is a list of images, one for each x. x comes from their JSON sidecars, or from `x` or
             `step` for the files in the natural order of their names.
+        together: Learn one set of shared rates from all inputs. They may differ in their shapes, x and
+            responses. With `shared_by`, each label has one set in all inputs.
         map: Further columns of a table, such as "mean_lifetime" and "fraction".
         memory: The most to spend on data in flight, in bytes or as text. With an executor, for each task.
         overwrite: Replace an output that exists.
@@ -104,9 +107,9 @@ def fit_file(
         map_names(map),
     )
     if not checked_switch("series", series) and (paths := _as_list(input)) is not None:
-        fit_study(Study.parse(paths, output, run.maps, **options), run)
+        fit_study(Study.parse(paths, output, run.maps, together=together, **options), run)
         return path
-    request = Request.parse(input, **options)
+    request = Request.parse(input, **sharing(options) if checked_switch("together", together) else options)
     request = request.for_input(request.path)
     check_maps(request, run.maps, is_table(path))
     with open_reader(request) as reader:

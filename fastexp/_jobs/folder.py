@@ -36,9 +36,10 @@ if sys.platform != "win32":
 
 _OURS = re.compile(
     rf"((part|copy|sum)-[\w-]+|job)\.[0-9a-f]{{24}}\.\w+|[0-9a-f]{{16}}\{DRAFT_SUFFIX}|lock"
-    rf"|input-[0-9a-f-]{{33}}\{ROWS_ENDING}(\.parts)?|shard-\d+\.json"
+    rf"|input-[0-9a-f-]{{33}}\{ROWS_ENDING}(\.parts)?|(shard-\d+|rates-[0-9a-f]{{16}})\.json"
 )
-_WORK = ("shard-*", "part-*", "copy-*", "sum-*", "input-*")  # Reports go first, as they vouch for the rest.
+# Reports go first, as they vouch for the rest.
+_WORK = ("shard-*", "part-*", "copy-*", "sum-*", "input-*", "rates-*")
 _JOB_BYTE, _TURN_BYTE = 0, 1
 _working_alone: dict[tuple[int, Path], int] = {}  # File locks do not keep the threads of a process apart.
 
@@ -83,6 +84,9 @@ class PartsFolder:
 
     def rows(self, of_input: str, asked: str) -> Path:
         return self.path / f"input-{of_input}-{asked}{ROWS_ENDING}"
+
+    def rates(self, of_inputs: str) -> Path:
+        return self.path / f"rates-{of_inputs}.json"
 
     def report(self, shard: int) -> Path:
         return self.path / f"shard-{shard}.json"
@@ -216,11 +220,14 @@ class PartsFolder:
 
 @dataclass(frozen=True)
 class Claim:
-    _descriptor: int
+    _descriptor: int | None  # None where all may go at once
 
     @contextmanager
     def turn(self) -> Iterator[None]:
         """Let one shard at a time do what all of them need, so that the others find it done."""
+        if self._descriptor is None:
+            yield
+            return
         while not _try_lock(self._descriptor, _TURN_BYTE, alone=True):
             time.sleep(0.05)
         try:

@@ -11,8 +11,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from operator import length_hint
+from pathlib import Path
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastexp._errors import InputError
 from fastexp._fitting.events import Events
@@ -27,7 +28,7 @@ from fastexp._jobs.folder import PartsFolder
 from fastexp._jobs.part_file import PartWriter
 from fastexp._jobs.plan import Plan, make_plan
 from fastexp._jobs.pool import completions
-from fastexp._jobs.progress import Advance
+from fastexp._jobs.progress import Advance, counted
 from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.restage import needs_restaging, open_copy, write_copy
@@ -36,6 +37,14 @@ from fastexp._results.writer import ResultSink
 
 Task = Callable[[Block, int], Any]  # takes a block and a number of threads
 Collect = Callable[[int, Any], None]  # takes the number of a part or block, and what a task made of it
+
+
+class Sums(NamedTuple):
+    """Where the tallies of a job's passes are kept."""
+
+    folder: PartsFolder
+    fingerprint: str  # that of the job, but for the other inputs with which it shares its rates
+    are_kept: bool
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,8 @@ class Job:
     stamps: dict[str, str]
     threads: int
     version: str
-    events: Events | None = None  # so that a worker need not find them again
+    events: Events | None  # so that a worker need not find them again
+    sums: Sums
 
     def is_done(self, part: int) -> bool:
         return self.folder.part(self.fingerprint, part).exists()
@@ -61,8 +71,10 @@ class Job:
             raise InputError(f"{changed[0]} changed while it was being fitted. Fit it once it is complete.")
 
 
-def plan_job(reader: Reader, folder: PartsFolder, threads: int) -> Job:
+def plan_job(reader: Reader, folder: PartsFolder, threads: int, study: PartsFolder | None = None) -> Job:
+    """The sums of an input that is fitted together with others go into the folder of their `study`."""
     request, problem, axis = reader.request, reader.pose(), reader.curves.axis
+    problem = replace(problem, is_one_of_several=True) if request.together else problem
     stamps = stamps_of(reader)
     restaged = tuple(
         role for role, source in reader.streamed.items() if needs_restaging(source, axis, request.memory)
@@ -86,7 +98,11 @@ def plan_job(reader: Reader, folder: PartsFolder, threads: int) -> Job:
             break
     fingerprint = fingerprint_of(plan)
     events = reader.events if isinstance(reader, EventReader) else None
-    return Job(request, problem, plan, folder, fingerprint, stamps, threads, build(), events)
+    sums = Sums(folder, fingerprint, plan.parts > 1)
+    if study and request.together:
+        alone = identity_of(replace(request, together=replace(request.together, inputs="")), stamps)
+        sums = Sums(study, alone + fingerprint.removeprefix(identity), plan.parts > 1 or not reader.is_small)
+    return Job(request, problem, plan, folder, fingerprint, stamps, threads, build(), events, sums)
 
 
 def stamps_of(reader: Reader) -> dict[str, str]:
@@ -99,7 +115,8 @@ def identity_of(request: Request, stamps: dict[str, str]) -> str:
     specs = {
         name: _without_place(spec, stamps) for name, spec in (request.layout | request.companions).items()
     }
-    return digest(build(), libraries(), list(stamps.values()), specs, options)
+    others = request.together and (request.together.inputs, request.together.labels)
+    return digest(build(), libraries(), list(stamps.values()), specs, options, others)
 
 
 def _without_place(spec: Any, stamps: dict[str, str]) -> Any:
@@ -115,7 +132,8 @@ def _without_place(spec: Any, stamps: dict[str, str]) -> Any:
 
 def make_header(job: Job, reader: Reader) -> Header:
     curves = reader.curves
-    x = curves.axes[curves.axis]
+    x, together = curves.axes[curves.axis], job.request.together
+    notes = [f"the rates are learnt from {counted(together.count, 'input')} together"] if together else []
     return Header(
         shape=reader.shape,
         axes=reader.without_x(curves.axes),
@@ -126,7 +144,7 @@ def make_header(job: Job, reader: Reader) -> Header:
         dataset=curves.dataset,
         axis=curves.axis,
         learnt=job.problem.learnt,
-        notes=curves.notes,
+        notes=(*curves.notes, *notes),
         affine=curves.affine,
         placement=curves.placement,
         files=tuple(job.stamps),
@@ -149,13 +167,17 @@ def through_copies(job: Job, reader: Reader) -> Iterator[Reader]:
         yield replace(reader, sources=sources)
 
 
+def check_worker(version: str, folder: Path) -> None:
+    if version != build():
+        raise InputError(f"A worker has fastexp {build()}, not {version}. Install the same on all.")
+    if not folder.is_dir():
+        raise InputError(f"A worker cannot see {folder}. Put the output on a shared file system.")
+
+
 @contextmanager
 def reopened(job: Job) -> Iterator[Reader]:
     """Open the job's input in a worker, and make sure that it is the same there."""
-    if job.version != build():
-        raise InputError(f"A worker has fastexp {build()}, not {job.version}. Install the same on all.")
-    if not job.folder.path.is_dir():
-        raise InputError(f"A worker cannot see {job.folder.path}. Put the output on a shared file system.")
+    check_worker(job.version, job.folder.path)
     # Listing a folder of a million chunks for every part would take longer than the fit.
     if changed := changed_files(job.stamps, folders=False):
         raise InputError(f"A worker finds {changed[0]} changed since the job began. Run the job again.")

@@ -17,7 +17,7 @@ from fastexp._jobs.workers import Cluster, Threads
 
 
 def tally_parts(job: Job, this: Pass, parts: list[int], by: Threads | Cluster, advance: Advance) -> Tally:
-    path, lock = partial(job.folder.sum, job.fingerprint, digest(this.key)), threading.Lock()
+    path, lock = partial(job.sums.folder.sum, job.sums.fingerprint, digest(this.key)), threading.Lock()
     whole: Tally = {}
 
     def include(tally: Tally) -> None:
@@ -36,7 +36,7 @@ def tally_parts(job: Job, this: Pass, parts: list[int], by: Threads | Cluster, a
 
     def keep(part: int, tally: Tally) -> None:
         include(tally)
-        if job.plan.parts > 1 and tally:
+        if job.sums.are_kept and tally:
             text = json.dumps({name: (values.tolist(), values.dtype.str) for name, values in tally.items()})
             with publishing(path(part), synced=False) as draft:
                 draft.write_bytes(zlib.compress(text.encode(), 1))  # for its checksum

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from fastexp._errors import InputError
 from fastexp._fitting.binning import Region, with_halo
-from fastexp._fitting.labels import numbered
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.survey.protocol import RunPass
 from fastexp._fitting.variables import covariance_labels
@@ -23,13 +22,14 @@ from fastexp._inputs.curves import Curves
 from fastexp._inputs.inputs import examine_companion, names_data, open_companion, open_curves, open_response
 from fastexp._inputs.source import Axis, Source
 from fastexp._inputs.views import read_whole
-from fastexp._jobs.labels import coordinate_named
+from fastexp._jobs.labels import Labels, coordinate_named
 from fastexp._jobs.plan import Load
 from fastexp._jobs.request import Request, anchored
 from fastexp._results.file import is_result
 
 _WITH_SAMPLES = ("y", "x", "sigma")
 _OF_RESPONSE = ("irf", "irf_x")
+_SMALL_INPUT = 2**22  # bytes
 _KEPT_SHARE = 8  # An input within this share of the memory is kept from one pass to the next.
 _SMALL_SHARE = 16  # A companion within this share of the memory is read once, however it is chunked.
 
@@ -42,6 +42,7 @@ class Reader:
     files: tuple[Path, ...]  # all that is read
     kept: dict[str, Block] | None = None  # blocks that surveys have read, if the input is small
     watch: Callable[[Block], None] = lambda _: None  # is shown each block
+    labels: tuple[str, ...] = ()  # the names of those of `shared_by`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,6 +54,15 @@ class Reader:
         if isinstance(labels := self.sources.get("regions"), ArraySource):
             return int(np.count_nonzero(np.nan_to_num(np.unique(read_whole(labels)))))
         return 1 if self.request.options.regions == "all" else math.prod(self.shape)
+
+    @property
+    def has_parts(self) -> bool:
+        return math.prod(self.shape) * self.load.stored > self.request.part_size
+
+    @property
+    def is_small(self) -> bool:
+        """Whether to read it again costs less than to keep sums of it on the disk."""
+        return math.prod(self.shape) * self.load.stored <= _SMALL_INPUT
 
     @property
     def samples(self) -> int:
@@ -172,11 +182,11 @@ def open_reader(request: Request) -> Iterator[Reader]:
             request, notes = request.for_photons()
             curves = replace(curves, notes=(*curves.notes, *notes))
         sources = {"y": curves.y} | ({"x": curves.x_per_curve} if curves.x_per_curve else {})
-        files, companions = [request.path, *curves.files], {}
+        files, companions, labels = [request.path, *curves.files], {}, None
         for role, spec in request.companions.items():
             option = role.split()[0].removeprefix("window_")
             if role == "shared_by" and (labels := coordinate_named(spec, curves)) is not None:
-                sources[role], companions[role] = ArraySource(labels), spec
+                companions[role] = spec
                 continue
             if role == "irf":
                 sources |= open_response(spec, request.companions.get("irf_x"), curves)
@@ -187,7 +197,7 @@ def open_reader(request: Request) -> Iterator[Reader]:
                 small = math.prod(source.shape) * source.dtype.itemsize <= request.memory // _SMALL_SHARE
                 sources[role] = ArraySource(read_whole(source)) if small else source
             if role == "shared_by":
-                sources[role] = ArraySource(numbered(read_whole(sources[role])))
+                labels = Labels.of(read_whole(sources[role]))
             own, advice = examine_companion(spec, curves, "x" if role == "irf_x" else option)
             files += own
             curves = replace(curves, advice=(*curves.advice, *advice))
@@ -196,7 +206,12 @@ def open_reader(request: Request) -> Iterator[Reader]:
         if series := layout.get("series"):
             layout["series"] = tuple(path.absolute() for path in series)
         request = replace(request, path=request.path.absolute(), layout=layout, companions=companions)
-        yield Reader(request, curves, sources, tuple(dict.fromkeys(file.absolute() for file in files)))
+        if labels:
+            sources["shared_by"] = ArraySource(
+                labels.among(request.together.labels if request.together else ())
+            )
+        read = tuple(dict.fromkeys(file.absolute() for file in files))
+        yield Reader(request, curves, sources, read, labels=labels.names if labels else ())
 
 
 def _read_broadcast(source: Source, region: Region) -> NDArray[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path, PurePath
@@ -30,6 +30,16 @@ _KEYWORDS = {"offset": "pooled", "irf": "estimate", "regions": "all"}
 
 
 @dataclass(frozen=True)
+class Together:
+    """What ties an input to the others with which it shares its rates."""
+
+    inputs: str  # a hash of them all
+    count: int
+    labels: tuple[str, ...]  # those of `shared_by`, in any of them
+    learnt: dict[str, Any] = field(default_factory=dict)  # fields of Learnt
+
+
+@dataclass(frozen=True)
 class Request:
     path: Path
     layout: dict[str, Any]  # the keywords of `open_curves`
@@ -38,6 +48,7 @@ class Request:
     memory: int
     part_size: int
     named: frozenset[str]  # the options that the call gave
+    together: Together | None = None
 
     @classmethod
     def parse(
@@ -148,6 +159,8 @@ class Request:
         specs = {name: _recorded(spec) for name, spec in (self.layout | self.companions).items()}
         if self.options.has_own_rates:
             specs["rates"] = [specs.pop(role, rate) for role, rate in _by_role(self.options.rates or ())]
+        if self.together:
+            specs["together"] = True
         return dict.fromkeys(COMPANIONS) | asdict(self.options) | specs
 
 

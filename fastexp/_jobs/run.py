@@ -7,14 +7,16 @@ import math
 import random
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from fastexp._atomic import check_output
 from fastexp._errors import InputError
+from fastexp._fitting.problem import Problem
 from fastexp._fitting.survey.protocol import Pass, RunPass, Tally
 from fastexp._fitting.threads import available_cpus
 from fastexp._jobs.advising import Adviser
@@ -55,6 +57,7 @@ class Run:
     maps: tuple[str, ...] = ()  # further columns, if the output is a table
     threads: int | None = None  # unless the request names a number
     precedents: Precedents | None = None  # the advice on earlier inputs of the same table
+    sums: PartsFolder | None = None  # where inputs that are fitted together keep their tallies
 
 
 def check_maps(request: Request, maps: Sequence[str], to_table: bool) -> None:
@@ -75,17 +78,7 @@ def run_job(reader: Reader, output: Path, run: Run) -> tuple[list[str], Sequence
     folder = PartsFolder.of(output)
     resuming = folder.path.is_dir()
     check_output(output, run.overwrite or resuming, reader.files)
-    # An executor has a slot for each core already.
-    threads = reader.request.options.threads or run.threads or (1 if run.executor else available_cpus())
-    check_axes(reader.shape)
-    if reader.request.options.events:
-        reader = EventReader.of(reader)
-    job = plan_job(reader, folder, threads)
-    if job.problem.options.regions:
-        with folder.claim(alone=not run.shard) as claim, _staged(job, reader, run, claim) as staged:
-            reader = staged.in_regions(_pass_runner(job, staged, run))
-        # The sums are few, and only this process has them.
-        job, run = plan_job(reader, folder, threads), replace(run, executor=None)
+    job, reader, run = planned(reader, folder, run, partial(folder.claim, alone=not run.shard))
     if resuming and not run.overwrite and not run.shard and was_published(output, job.fingerprint):
         with folder.claim(alone=True):
             return [f"{output} is already complete."], ()
@@ -107,11 +100,27 @@ def run_job(reader: Reader, output: Path, run: Run) -> tuple[list[str], Sequence
     ], advice
 
 
+def planned(
+    reader: Reader, folder: PartsFolder, run: Run, claiming: Callable[[], AbstractContextManager[Claim]]
+) -> tuple[Job, Reader, Run]:
+    """The job of the curves to fit: the input's own, its events, or the sums of its regions."""
+    # An executor has a slot for each core already.
+    threads = reader.request.options.threads or run.threads or (1 if run.executor else available_cpus())
+    check_axes(reader.shape)
+    if reader.request.options.events:
+        reader = EventReader.of(reader)
+    job = plan_job(reader, folder, threads, run.sums)
+    if not job.problem.options.regions:
+        return job, reader, run
+    with claiming() as claim, _staged(job, reader, run, claim) as staged:
+        reader = staged.in_regions(pass_runner(job, staged, run))
+    # The sums are few, and only this process has them.
+    return plan_job(reader, folder, threads, run.sums), reader, replace(run, executor=None)
+
+
 @contextmanager
 def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader, Record]]:
     """Claim the folder, and do what needs the whole input, unless an earlier run or another shard has."""
-    from fastexp._fitting.survey.learn import learn
-
     folder = job.folder
     with folder.claim(alone=not run.shard) as claim, ExitStack() as stack:
         warn_of_stale_parts(folder, job.fingerprint)
@@ -119,7 +128,7 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
         reader = stack.enter_context(_staged(job, reader, run, claim))
         if not folder.load(job.fingerprint):
             reader = reader.keeping_blocks()
-            job = replace(job, problem=learn(job.problem, _pass_runner(job, reader, run)))
+            job = replace(job, problem=_learnt(job, pass_runner(job, reader, run)))
         job, earlier = _as_recorded(job), folder.load(job.fingerprint)
         advice = earlier.advice if earlier else None
         if advice is None and run.shard:
@@ -133,6 +142,16 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
             if job.plan.parts > 1 or run.shard:
                 folder.save(record)
         yield job, reader, record
+
+
+def _learnt(job: Job, run_pass: RunPass) -> Problem:
+    from fastexp._fitting.survey.learn import learn
+
+    if not (together := job.request.together):
+        return learn(job.problem, run_pass)
+    if not together.learnt:
+        raise InputError("Its result was removed while the others were being checked. Run the fit again.")
+    return learn(job.problem, run_pass, shares_rates=False).knowing(**together.learnt)
 
 
 @contextmanager
@@ -152,8 +171,8 @@ def _as_recorded(job: Job) -> Job:
     return replace(job, problem=replace(job.problem, learnt=earlier.header.learnt)) if earlier else job
 
 
-def _pass_runner(job: Job, reader: Reader, run: Run) -> RunPass:
-    numbers, order = itertools.count(1), _own_parts_first(job.plan.parts, *run.shard or (0, 1))
+def pass_runner(job: Job, reader: Reader, run: Run) -> RunPass:
+    numbers, order = itertools.count(1), own_first(job.plan.parts, run.shard)
 
     def run_pass(this: Pass) -> Tally:
         with run.progress.stage(f"Whole input, pass {next(numbers)}", math.prod(job.plan.shape)) as advance:
@@ -162,11 +181,12 @@ def _pass_runner(job: Job, reader: Reader, run: Run) -> RunPass:
     return run_pass
 
 
-def _own_parts_first(parts: int, index: int, count: int) -> list[int]:
+def own_first(parts: int, shard: tuple[int, int] | None) -> list[int]:
     """A shard needs the sums of all parts, and cannot wait for a shard that may still be in the queue.
 
     So it goes on to the others' parts, in an order of its own, and finds most of them done.
     """
+    index, count = shard or (0, 1)
     others = [part for part in range(parts) if part % count != index]
     random.Random(index).shuffle(others)
     return [*range(index, parts, count), *others]

@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import socket
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,8 +12,21 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
-from support.jobs import X, decays, names_in, parts_of, pulses, run, save_stack, started, wait_until
+from support.jobs import (
+    ON_LOOPBACK,
+    TWO_RANKS,
+    X,
+    decays,
+    names_in,
+    parts_of,
+    pulses,
+    run,
+    run_on_two_ranks,
+    run_shards_at_once,
+    save_stack,
+    started,
+    wait_until,
+)
 from support.same_fit import assert_same_bits
 
 import fastexp
@@ -23,30 +35,11 @@ from fastexp._jobs import clusters
 Y, IRF = pulses((24, 30))
 OPTIONS = {"window": "peak", "binning": 1, "mask": np.arange(30) % 7 > 0}
 FLAGS = ("--window", "peak", "--binning", 1, "--mask", "mask.npy", "--part-size", "8kB")
-ON_LOOPBACK = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
-TWO_RANKS = [shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec", "-launcher", "fork"]
-TWO_RANKS += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1", "-iface", "lo", "-n", "2"]
 
 
 @pytest.fixture(scope="module")
 def expected():
     return fastexp.fit(X, Y, **OPTIONS)
-
-
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            local_directory=str(tmp_path_factory.mktemp("dask")),
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(autouse=True)
@@ -55,17 +48,6 @@ def source(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_stack("in.h5", Y)
     np.save("mask.npy", OPTIONS["mask"])
-
-
-def run_on_two_ranks(*arguments, status=0):
-    return run("fit", *arguments, "--mpi", status=status, launcher=TWO_RANKS, env=os.environ | ON_LOOPBACK)
-
-
-def run_shards_at_once(count, *arguments):
-    with ExitStack() as stack:
-        commands = [("fit", *arguments, "--shard", f"{index}/{count}") for index in range(count)]
-        for shard in [stack.enter_context(started(*command)) for command in commands]:
-            assert shard.wait(300) == 0, shard.stderr.read()
 
 
 def test_serial_three_shards_dask_and_mpi_give_the_same_bits(expected, client):

@@ -1,7 +1,5 @@
 """Several inputs in one call."""
 
-import csv
-import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,14 +7,23 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet
 import pytest
-from click.testing import CliRunner
-from support.jobs import X, decays, names_in, parts_of, run, save_stack, started, wait_until
+from support.jobs import (
+    X,
+    call,
+    decays,
+    names_in,
+    parts_of,
+    rows,
+    run,
+    run_on_two_ranks,
+    save_stack,
+    started,
+    wait_until,
+)
 from support.same_fit import assert_same_bits
 
 import fastexp
-from fastexp._cli import fastexp as commands
 from fastexp._fitting.advice import advise
-from fastexp._jobs.study import member
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastexp.FitWarning")
 
@@ -26,32 +33,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def fitted(monkeypatch):
-    """The names of the inputs that this process has begun to fit."""
-    names, run_job = [], member.run_job
-
-    def noting(reader, *rest):
-        names.append(reader.request.path.name)
-        return run_job(reader, *rest)
-
-    monkeypatch.setattr(member, "run_job", noting)
-    return names
-
-
-def call(*arguments, status=0):
-    done = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == status, done.stderr
-    return done
-
-
 def stacks(*shapes):
     return [save_stack(f"s{seed:02}.h5", decays(shape, seed)) for seed, shape in enumerate(shapes)]
-
-
-def rows(path):
-    with Path(path).open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def test_one_table_has_the_rows_of_inputs_of_any_shape_as_export_gives_them():
@@ -184,9 +167,6 @@ def test_workers_take_whole_inputs_and_the_same_advice_comes_once():
 
 @pytest.mark.parametrize("way", ["threads", "mpi"])
 def test_a_killed_study_keeps_its_finished_inputs_and_ends_with_the_same_table(way):
-    mpiexec = shutil.which("mpiexec")
-    if way == "mpi" and not mpiexec:
-        pytest.skip("needs mpiexec")
     inputs = stacks(*[(20,)] * 30)
     fastexp.fit_file(inputs, "expected.csv")
     with started("fit", *inputs, "-o", "all.csv") as process:
@@ -195,10 +175,10 @@ def test_a_killed_study_keeps_its_finished_inputs_and_ends_with_the_same_table(w
     assert not Path("all.csv").exists()
     damaged, *kept = parts_of("all.csv", "*.rows")
     damaged.write_bytes(damaged.read_bytes().replace(b"OK", b"KO"))
-    flags, launcher = (["--mpi"], [mpiexec, "-n", "2"]) if way == "mpi" else ([], [])
-    assert (
-        f"{len(kept)} already done" in run("fit", *inputs, "-o", "all.csv", *flags, launcher=launcher).stderr
+    again = (
+        run_on_two_ranks(*inputs, "-o", "all.csv") if way == "mpi" else run("fit", *inputs, "-o", "all.csv")
     )
+    assert f"{len(kept)} already done" in again.stderr
     assert Path("all.csv").read_bytes() == Path("expected.csv").read_bytes()
 
 

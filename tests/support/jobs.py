@@ -1,16 +1,25 @@
 """Small inputs, and the command line as a user runs it."""
 
+import csv
+import os
+import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import h5py
 import numpy as np
+from click.testing import CliRunner
+
+from fastexp._cli import fastexp as commands
 
 FASTEXP = [sys.executable, "-m", "fastexp"]
 X = np.linspace(0, 10, 48)
+ON_LOOPBACK = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+TWO_RANKS = [shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec", "-launcher", "fork"]
+TWO_RANKS += ["-hosts", "127.0.0.1", "-localhost", "127.0.0.1", "-iface", "lo", "-n", "2"]
 
 
 def decays(shape, seed=0):
@@ -53,6 +62,29 @@ def started(*arguments, launcher=(), **keywords):
             yield process
         finally:
             process.kill()
+
+
+def run_on_two_ranks(*arguments, status=0):
+    return run("fit", *arguments, "--mpi", status=status, launcher=TWO_RANKS, env=os.environ | ON_LOOPBACK)
+
+
+def run_shards_at_once(count, *arguments):
+    with ExitStack() as stack:
+        commands = [("fit", *arguments, "--shard", f"{index}/{count}") for index in range(count)]
+        for shard in [stack.enter_context(started(*command)) for command in commands]:
+            assert shard.wait(300) == 0, shard.stderr.read()
+
+
+def call(*arguments, status=0):
+    """In this process."""
+    done = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == status, done.stderr
+    return done
+
+
+def rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def wait_until(condition):

@@ -47,6 +47,7 @@ PLAIN_FAULTS: tuple[Piece, ...] = (
 )
 # Causes that only a refit tells apart. They are tried on a misfit, and the one that explains most of it wins.
 RIVALS: tuple[Piece, ...] = (
+    model.rates_of_its_own,
     noise.noise_floor,  # again, since holding the offset can bring it out
     window.low_first_sample,
     window.second_pulse,

@@ -67,7 +67,7 @@ class Evidence:
         """
         if (key := repr(remedy)) in self._trials:
             return self._trials[key]
-        call, known = self.call.changed(remedy), self.problem.learnt
+        call, known = self.call.changed(remedy) if remedy else self.call, self.problem.learnt
         if remedy.get("window") == "peak" and self.x.ndim == 1:  # This spares a survey.
             remedy["window"] = tuple((self.x[list(self.peak)] - self.problem.zero).tolist())
         origin = examined_origin(call.problem)

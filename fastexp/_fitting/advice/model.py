@@ -75,6 +75,14 @@ def needless_offset(evidence: Evidence) -> Finding | None:
     )
 
 
+def rates_of_its_own(evidence: Evidence) -> Finding | None:
+    """Every trial learns shared rates from this input alone, so any other remedy would get the credit."""
+    if not evidence.whole.is_one_of_several or not evidence.problem.learnt.rates:
+        return None
+    finding = tried(evidence, "This input does not have the rates that it shares with the others")
+    return finding and finding._replace(seen=f"{finding.seen}. Check its x and its response, or fit it apart")
+
+
 def few_photons(evidence: Evidence) -> Finding | None:
     """A sample has too few photons for a refit to measure this bias, so the figure is that of simulations."""
     options, photons = evidence.problem.options, evidence.photons

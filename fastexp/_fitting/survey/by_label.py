@@ -18,6 +18,7 @@ from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.search import Search
 from fastexp._fitting.staging import map_batches
 from fastexp._fitting.strays import Norm, Profiles
+from fastexp._fitting.survey.cohort import Cohort
 from fastexp._fitting.survey.joint import JointFit, Optimum, Trial, joint_variance
 from fastexp._fitting.survey.protocol import Pass, RunPass, Tally, combined
 from fastexp._fitting.survey.sample import GOLDEN
@@ -34,11 +35,14 @@ Describe = Callable[[Problem, Batch], Floats]  # gives a row for each curve that
 
 
 def rates_by_label(problem: Problem, run: RunPass) -> Problem:
-    held = len(problem.held_rates)
     # The advice looks at each curve's own fit, since its sample has few curves of any label.
-    if not problem.shares_by_label or problem.is_trial or held == problem.options.term_count:
-        return problem
-    if not (sample := _Sample(problem, run)).counts.any():
+    is_wanted = problem.shares_by_label and not problem.is_trial
+    return rates_of_labels(Cohort.of(problem, run)) if is_wanted else problem
+
+
+def rates_of_labels(cohort: Cohort) -> Problem:
+    problem, run, held = cohort.problem, cohort.run, len(cohort.problem.held_rates)
+    if held == problem.options.term_count or not (sample := _Sample(cohort)).counts.any():
         return problem
     rates, unit = sample.starts(problem)
     optima: dict[int, Optimum] = {}
@@ -95,16 +99,16 @@ def _warn_of_bounds(problem: Problem, trials: list[Trial]) -> None:
 class _Sample:
     """Some curves of each label. They go by their indices, so they are the same however a job is split."""
 
-    def __init__(self, problem: Problem, run: RunPass) -> None:
-        parts = run(Pass(_count, problem)).values()
-        self._run, self.counts = run, np.zeros(max(map(len, parts), default=0), np.int64)
+    def __init__(self, cohort: Cohort) -> None:
+        parts = cohort.run(Pass(_count, cohort.problem)).values()
+        self._cohort, self.counts = cohort, np.zeros(max(map(len, parts), default=0), np.int64)
         for part in parts:
             self.counts[: len(part)] += part
 
     def described(self, problem: Problem, describe: Describe) -> list[Floats]:
         """The rows of each label, in no particular order."""
-        tally = self._run(Pass(_describe, problem, (describe, self.counts.tolist())))
-        rows = np.concatenate(list(tally.values()))
+        tallies = self._cohort.tallies(Pass(_describe, problem, (describe, self.counts.tolist())))
+        rows = np.concatenate([own for tally in tallies for own in tally.values()])
         rows = rows[rows[:, 0].argsort()]
         return np.split(rows[:, 1:], rows[:, 0].searchsorted(np.arange(1, len(self.counts))))
 

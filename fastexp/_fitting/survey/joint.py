@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from fastexp._arrays import Floats
 from fastexp._fitting.batch import Batch
 from fastexp._fitting.least_squares import is_positive_definite, normal_inverse
-from fastexp._fitting.problem import Block, Problem
+from fastexp._fitting.problem import Problem
 from fastexp._fitting.strays import Norm, Profiles, holding
+from fastexp._fitting.survey.cohort import HeldCohort
 from fastexp._fitting.survey.exact import Exact, add_up, exact_sums
 from fastexp._fitting.survey.protocol import RunPass
 from fastexp._kernels.terms.rated import LEAST_DECAY_IN_A_PERIOD
@@ -98,7 +99,7 @@ class JointFit:
         run: RunPass,
         unit: float,
         without: Norm | None = None,
-        sample: Block | None = None,
+        sample: HeldCohort | None = None,
     ) -> None:
         """It leaves out the strays from the norm `without`. With a `sample`, it only watches for strays."""
         self._problem, self._run, self._unit = problem, run, unit
@@ -116,9 +117,11 @@ class JointFit:
         """What changes of the rates are measured against."""
         return np.abs(rates) + _LEAST_SCALE * self._unit
 
-    def norm(self, rates: Floats, sample: Block) -> Norm | None:
-        curves = Profiles.of_sample(replace(self.holding(rates[None]), halo=(0,)), sample)
-        return Norm.of(self._problem, curves, rates, self.scales(rates))
+    def norm(self, rates: Floats, sample: HeldCohort) -> Norm | None:
+        return Norm.of(self._problem, sample.profiles(self.holding(rates[None])), rates, self.scales(rates))
+
+    def trial_at(self, rates: Floats) -> Trial:
+        return self._try(rates[None], [0])[0]
 
     def _try(self, rates: Floats, labels: list[int]) -> list[Trial]:
         """One pass, for some of the labels. `rates` has a row for each of all."""

@@ -24,7 +24,11 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 def sample(problem: Problem, run: RunPass, curves: int = 2048) -> tuple[Problem, Block]:
     """About so many curves, or all, as a list in memory: binned, but with masked ones and all samples."""
-    problem, block = cut_to_windows(problem, sampled(run(sampling(problem, curves))))
+    return cut_sample(problem, run(sampling(problem, curves)))
+
+
+def cut_sample(problem: Problem, tally: Tally) -> tuple[Problem, Block]:
+    problem, block = cut_to_windows(problem, sampled(tally))
     return replace(problem, shape=block.y.shape, halo=(0,)), block
 
 

@@ -1,21 +1,19 @@
 """Rates that all curves share: where their search starts, and whether its outcome can be trusted."""
 
-import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
 from fastexp._arrays import Floats
 from fastexp._fitting.batch import Batch
-from fastexp._fitting.problem import Block, Problem
+from fastexp._fitting.problem import Problem
 from fastexp._fitting.search import Search
-from fastexp._fitting.strays import Norm, Profiles
+from fastexp._fitting.solve import solve_block
+from fastexp._fitting.strays import Norm
+from fastexp._fitting.survey.cohort import Cohort, HeldCohort
 from fastexp._fitting.survey.exact import Exact, add_up, exact_sum
 from fastexp._fitting.survey.joint import JointFit, Trial, joint_variance
-from fastexp._fitting.survey.protocol import RunPass, on_block
-from fastexp._fitting.survey.sample import sample
-from fastexp._fitting.survey.summed import Summed
+from fastexp._fitting.survey.protocol import RunPass
 from fastexp._fitting.survey.terms_needed import need_all_terms
 from fastexp._fitting.wild import FEWEST_CURVES
 from fastexp._kernels.task import SPAN
@@ -23,21 +21,27 @@ from fastexp._status import Status, is_usable
 
 _SAMPLED_CURVES, _FEWEST_SAMPLED, _SAMPLES = 256, 64, 2**16
 _VAGUE = 0.1  # an error, as a share of its rate
+_MOST_SUMS = 32  # inputs, whose summed curves give the start
 _A_FEW = 8  # curves
 _MOST_INFORMATION = 0.8  # If more than a few strays hold this share, they are what was being measured.
 
 
-def shared_rates(problem: Problem, run: RunPass, noun: str = "curves") -> Problem:
-    held, terms = problem.held_rates, problem.options.term_count
-    if not problem.options.shared or problem.shares_by_label or len(held) == terms:
+def shared_rates(problem: Problem, run: RunPass) -> Problem:
+    is_wanted = problem.options.shared and not problem.shares_by_label
+    return rates_of_all(Cohort.of(problem, run), "curves") if is_wanted else problem
+
+
+def rates_of_all(cohort: Cohort, noun: str) -> Problem:
+    problem, run, held = cohort.problem, cohort.run, cohort.problem.held_rates
+    if len(held) == problem.options.term_count:
         return problem
-    start, unit, start_errors = _start(problem, run)
+    start, unit, start_errors = _start(problem, cohort)
     few = None
-    if not problem.is_trial and math.prod(problem.shape[:-1]) >= FEWEST_CURVES:
-        few = sample(problem, run, min(max(_SAMPLES // problem.shape[-1], _FEWEST_SAMPLED), _SAMPLED_CURVES))
-    joint = JointFit(problem, run, unit, sample=few and few[1])
+    if not problem.is_trial and sum(cohort.counts) >= FEWEST_CURVES:
+        few = cohort.sample(min(max(_SAMPLES // problem.shape[-1], _FEWEST_SAMPLED), _SAMPLED_CURVES))
+    joint = JointFit(problem, run, unit, sample=few)
     (trial, rates, converged), norm = joint.descend(start), None
-    if few and (trial.is_doubtful or not converged) and (norm := _consensus(*few, rates, unit)):
+    if few and (trial.is_doubtful or not converged) and (norm := _consensus(few, rates, unit)):
         outcome = JointFit(problem, run, unit, norm).descend(np.ravel(norm.rates))
         if _is_better(joint, trial, *outcome, noun):
             trial, rates, converged = outcome
@@ -51,7 +55,7 @@ def shared_rates(problem: Problem, run: RunPass, noun: str = "curves") -> Proble
         start_errors = None
 
     def starts(fewer: Problem) -> tuple[Floats, float]:
-        start, unit, _ = _start(fewer, run)
+        start, unit, _ = _start(fewer, cohort)
         return start[None], unit
 
     is_proven = status == Status.UNRESOLVED or start_errors is not None
@@ -65,20 +69,20 @@ def shared_rates(problem: Problem, run: RunPass, noun: str = "curves") -> Proble
     )
 
 
-def _consensus(problem: Problem, block: Block, rates: Floats, unit: float) -> Norm | None:
+def _consensus(few: HeldCohort, rates: Floats, unit: float) -> Norm | None:
     """The norm at the rates of most of a sample. Its brightest and worst curves have no say at first."""
-    joint = JointFit(problem, on_block(block, 1), unit)
-    curves = Profiles.of_sample(joint.holding(rates[None]), block)
+    problem, joint = few.problem, JointFit(few.problem, few.run, unit)
+    curves = few.profiles(joint.holding(rates[None]))
     if curves.fitted.sum() < FEWEST_CURVES:
         return None
     modest = curves.fitted.copy()
     for sizes in (curves.chi2, np.einsum("kki->i", curves.tables[0, :-1])):
         modest &= sizes <= np.quantile(sizes[curves.fitted], 0.8, method="lower")
-    run = on_block(replace(block, mask=modest), 1)
-    rates = JointFit(problem, run, unit).descend(_start(problem, run)[0])[1]
+    others = few.masked(modest)
+    rates = JointFit(problem, others.run, unit).descend(_start(problem, others)[0])[1]
     for _ in range(2):
-        rates = JointFit(problem, on_block(block, 1), unit, joint.norm(rates, block)).descend(rates)[1]
-    return joint.norm(rates, block)
+        rates = JointFit(problem, few.run, unit, joint.norm(rates, few)).descend(rates)[1]
+    return joint.norm(rates, few)
 
 
 def _is_better(joint: JointFit, whole: Trial, rest: Trial, rates: Floats, converged: bool, noun: str) -> bool:
@@ -101,18 +105,34 @@ def _is_better(joint: JointFit, whole: Trial, rest: Trial, rates: Floats, conver
     return True
 
 
-def _start(problem: Problem, run: RunPass) -> tuple[Floats, float, Floats | None]:
-    """Free rates, the rate 1 / span, and errors: the summed curve's, or else a mean of the curves' own."""
-    held, free = problem.held_rates, problem.options.term_count - len(problem.held_rates)
-    if problem.grid is not None:
-        fitted = Summed.of(problem, run).fit(problem)
-        is_free = ~np.isin(fitted.rate, held)
-        if is_free.sum() == free and fitted.ok:
-            return fitted.rate[is_free], 1 / problem.grid.span, fitted.rate_err[is_free]
-    sums = add_up(run, _add_own_rates, problem)
+def _start(problem: Problem, cohort: Cohort) -> tuple[Floats, float, Floats | None]:
+    """Free rates, the rate 1 / span, and errors: the summed curves', or else a mean of the curves' own."""
+    free = problem.options.term_count - len(problem.held_rates)
+    if found := _start_from_sums(problem, cohort):
+        return found
+    sums = add_up(cohort.run, _add_own_rates, problem)
     curves, spans, usable = sums[:3]
     unit = 1 / problem.grid.span if problem.grid else curves / spans if curves else 1.0
     return unit * (np.sinh(sums[3:] / usable) if usable else 2 * 4.0 ** np.arange(free)[::-1]), unit, None
+
+
+def _start_from_sums(problem: Problem, cohort: Cohort) -> tuple[Floats, float, Floats] | None:
+    held, free = problem.held_rates, problem.options.term_count - len(problem.held_rates)
+    numbers = [k for k, own in enumerate(cohort.problems) if own.grid]
+    numbers = numbers[:: -(-len(numbers) // _MOST_SUMS) or 1]
+    sums = [cohort.summed(k).posed(cohort.carried(problem, k)) for k in numbers]
+    fits = [(fit, ~np.isin(fit.rate, held)) for fit in (solve_block(*own, 1) for own in sums)]
+    found = [(fit.rate[is_free], fit.rate_err[is_free]) for fit, is_free in fits if fit.ok]
+    if not (found := [own for own in found if len(own[0]) == free]):
+        return None
+    first = sums[0][0]
+    assert first.grid is not None
+    unit = 1 / first.grid.span
+    if len(sums) == 1:
+        return found[0][0], unit, found[0][1]
+    joint = JointFit(first, HeldCohort.holding(sums).run, unit)
+    trial, rates, _ = joint.descend(np.median([own[0] for own in found], axis=0))
+    return rates, unit, joint.errors(trial)
 
 
 def _warn_of_bias(

@@ -73,7 +73,10 @@ class Summed:
             return replace(plain, y=power / level, sigma=error / level / 2, has_floor=False)
 
     def fit(self, problem: Problem) -> Fit:
-        """Fit it as `problem` fits each curve, with as many terms as that may use."""
+        return solve_block(*self.posed(problem), 1)
+
+    def posed(self, problem: Problem) -> tuple[Problem, Block]:
+        """To be fitted as `problem` fits each curve, with as many terms as that may use."""
         terms, offset = problem.options.term_count, "fit" if self.offset is None else self.offset
         y = np.maximum(self.y, 0) if problem.noise.COUNTS else self.y
         single = problem.for_a_survey().with_options(
@@ -84,11 +87,8 @@ class Summed:
             single = single.with_options(rates=rates)
         if problem.noise.MAGNITUDES and (self.sigma is None or not self.has_floor):
             single = single.with_options(noise="gaussian")
-        return solve_block(
-            replace(single, x=self.x, halo=(), weighted=single.weighted or not self.has_floor),
-            Block(y, sigma=self.sigma),
-            1,
-        )
+        single = replace(single, x=self.x, halo=(), weighted=single.weighted or not self.has_floor)
+        return single.knowing(usual=None), Block(y, sigma=self.sigma)
 
 
 def sum_of_all(problem: Problem, run: RunPass) -> SubsetSums:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from fastexp._errors import InputError, warn_of
 from fastexp._jobs.progress import counted
 from fastexp._jobs.study.member import Fate
-from fastexp._jobs.study.remarks import said_once, some_of
+from fastexp._jobs.study.remarks import said_once
+from fastexp._text import some_of
 
 _MOST_NAMED = 100
 
@@ -26,9 +28,9 @@ class Roll(NamedTuple):
         return f"{counted(len(self.entries), 'input')}: {', '.join(counts + [f'{bad:,} failed'] * (bad > 0))}"
 
 
-def conclude(roll: Roll) -> None:
+def conclude(roll: Roll, of_all: Sequence[str] = ()) -> None:
     """Give the warnings and the advice, and raise one error for all bad inputs."""
-    for text in said_once([(name, fate.warnings) for name, _, fate in roll.entries]):
+    for text in [*of_all, *said_once([(name, fate.warnings) for name, _, fate in roll.entries])]:
         warnings.warn(text, stacklevel=4)
     warn_of(said_once([(name, own.advice) for name, _, own in roll.entries if not own.is_bad]), stacklevel=4)
     if bad := [(name, fate) for name, _, fate in roll.entries if fate.is_bad]:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from fastexp._atomic import make_folder
 from fastexp._fitting.threads import available_cpus
 from fastexp._inputs.doubts import already_warned
 from fastexp._jobs.fingerprint import build
+from fastexp._jobs.folder import Claim
 from fastexp._jobs.precedents import Precedents
 from fastexp._jobs.reader import open_reader
 from fastexp._jobs.request import Request
@@ -22,6 +24,7 @@ from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_me
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
 from fastexp._jobs.study.shards import write_report
 from fastexp._jobs.study.study import Study
+from fastexp._jobs.study.together import Census, with_rates
 from fastexp._jobs.workers import Cluster
 
 MOST_SHOWN = 100  # curves in a table on the screen
@@ -33,19 +36,23 @@ def fit_study(study: Study, run: Run, show: Show | None = None) -> None:
     """Fit what is missing. Bad inputs raise one error at the end. `show` takes the inputs of few curves."""
     destination = study.destination
     check_maps(study.request, run.maps, destination.is_table)
+    if not destination.is_table and (run.shard or run.executor or study.is_together):
+        make_folder(destination.path)
+    run = replace(run, sums=destination.work) if study.is_together else run
+    census = Census.of(study, run, MOST_SHOWN if show else 0) if study.is_together else None
+    study = census.study() if census else study
     if destination.is_table and is_complete(study):
         destination.work.tidy()
         return run.progress.say(f"{destination.path} is already complete.")
     overwrite = destination.is_table and may_replace(study, run.overwrite)
-    if not destination.is_table and (run.shard or run.executor):
-        make_folder(destination.path)
-    with ExitStack() as stack:
-        # Calls with other inputs may fill the same folder at the same time, so only a table is claimed.
-        if destination.is_table or run.shard:
-            stack.enter_context(destination.work.claim(alone=not run.shard))
+    run = replace(run, overwrite=run.overwrite or destination.is_table)
+    # Calls with other inputs may fill the same folder at the same time, so that is claimed only if need be.
+    is_claimed = destination.is_table or run.shard or census
+    with destination.work.claim(alone=not run.shard) if is_claimed else nullcontext(Claim(None)) as claim:
         if run.shard:
             write_report(study, run.shard, overwrite, None)
-        fates = _fit_all(study, replace(run, overwrite=run.overwrite or destination.is_table), show)
+        study, left_out = with_rates(census, run, claim) if census else (study, {})
+        fates = _fit_all(study, run, show, left_out)
         roll = Roll([(str(study.paths[k]), study.target(k), fates[k]) for k in sorted(fates)])
         run.progress.say(roll.counts())
         if run.shard:
@@ -53,16 +60,16 @@ def fit_study(study: Study, run: Run, show: Show | None = None) -> None:
             run.progress.say(f"When all shards are done: fastexp merge {destination.path}")
         elif destination.is_table:
             write_one_table(destination.path, study.call, roll, overwrite, run.progress)
-        conclude(roll)
+        conclude(roll, study.warnings)
 
 
-def _fit_all(study: Study, run: Run, show: Show | None) -> dict[int, Fate]:
+def _fit_all(study: Study, run: Run, show: Show | None, left_out: dict[int, Fate]) -> dict[int, Fate]:
     """Few inputs get a summary each. Of many, the first stands for all."""
     is_brief = len(study.paths) > _MOST_SUMMARIES
-    fates: dict[int, Fate] = {}
-    shares, described = _shares(study, run), False
-    with run.progress.stage("Fitting", len(shares), "inputs") as advance:
-        for number, fate in _fates(study, shares, run, is_brief, show):
+    fates, described = dict[int, Fate](), False
+    shares = {number: own for number, own in _shares(study, run).items() if number not in left_out}
+    with run.progress.stage("Fitting", len(shares) + len(left_out), "inputs") as advance:
+        for number, fate in chain(left_out.items(), _fates(study, shares, run, is_brief, show)):
             if fate.is_bad:
                 run.progress.say(f"Going on without {study.paths[number]}")
             elif fate.text and not (is_brief and described):
@@ -101,7 +108,7 @@ def _size(path: Path) -> float:
 
 def _has_parts(request: Request) -> bool:
     with suppress(Exception), already_warned(), open_reader(request) as reader:  # Its job says what is wrong.
-        return math.prod(reader.shape) * reader.load.stored > request.part_size
+        return reader.has_parts
     return False
 
 

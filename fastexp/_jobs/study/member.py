@@ -7,12 +7,12 @@ import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 from fastexp._atomic import check_output, make_folder
 from fastexp._errors import InputError, explained
-from fastexp._jobs.fingerprint import build
 from fastexp._jobs.folder import BusyError, PartsFolder
-from fastexp._jobs.job import identity_of, stamps_of
+from fastexp._jobs.job import check_worker, identity_of, stamps_of
 from fastexp._jobs.merging import published
 from fastexp._jobs.progress import Progress
 from fastexp._jobs.reader import Reader, open_reader
@@ -21,6 +21,7 @@ from fastexp._jobs.run import Run, run_job
 from fastexp._jobs.study.remarks import collecting_warnings
 
 Show = Callable[[Reader, Run, str], Sequence[str]]  # fits and prints a named input, and returns the advice
+Outcome = TypeVar("Outcome")
 _PATIENCE = 60.0  # seconds
 
 
@@ -56,12 +57,7 @@ def fit_member(member: Member, run: Run, show: Show | None = None) -> Fate:
 
 
 def fit_in_worker(version: str, run: Run, member: Member) -> Fate:
-    if version != build():
-        raise InputError(f"A worker has fastexp {build()}, not {version}. Install the same on all.")
-    if not member.target.parent.is_dir():
-        raise InputError(
-            f"A worker cannot see {member.target.parent}. Put the output on a shared file system."
-        )
+    check_worker(version, member.target.parent)
     # A worker goes on with its input when the caller is killed, and a rerun may meet it there.
     deadline = time.monotonic() + _PATIENCE
     while (fate := fit_member(member, run)).state == "busy" and time.monotonic() < deadline:
@@ -69,7 +65,7 @@ def fit_in_worker(version: str, run: Run, member: Member) -> Fate:
     return fate
 
 
-def attempted(work: Callable[[], Fate]) -> Fate:
+def attempted(work: Callable[[], Outcome]) -> Outcome | Fate:
     """What goes wrong with one input must not stop the others."""
     try:
         return work()

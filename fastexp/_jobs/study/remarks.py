@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from fastexp._jobs.precedents import without_figures
-
-_MOST_NAMED = 10
+from fastexp._text import some_of
 
 # Python's own filters are shared by all threads, and workers may be threads.
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -71,10 +70,6 @@ def said_once(of_inputs: Sequence[tuple[str, Sequence[str]]]) -> list[str]:
             remark.varies |= text != remark.text
             remark.names += [name] * (remark.names[-1:] != [name])
     return [_worded(remark, len(of_inputs)) for remark in kinds.values()]
-
-
-def some_of(names: Sequence[str], most: int = _MOST_NAMED) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def _worded(remark: _Remark, inputs: int) -> str:

@@ -30,6 +30,8 @@ def write_report(
     ]
     report = {
         "call": study.call,
+        "together": study.request.together and study.request.together.inputs,
+        "warnings": study.warnings,
         "shard": shard,
         "overwrite": overwrite,
         "inputs": len(study.paths),
@@ -73,7 +75,7 @@ def _merge_table(output: Path, overwrite: bool, progress: Progress) -> None:
         roll = _finished(reports, work.path, True, Progress(False))
         overwrite = overwrite or any(report["overwrite"] for report in reports)
         write_one_table(output, reports[0]["call"], roll, overwrite, progress)
-        conclude(roll)
+        conclude(roll, reports[0]["warnings"])
 
 
 def _merge_folder(folder: Path, overwrite: bool, progress: Progress) -> None:
@@ -95,7 +97,7 @@ def _merge_folder(folder: Path, overwrite: bool, progress: Progress) -> None:
             entries.append((str(output), output, attempted(partial(merge_other, output))))
     if not entries and not any(folder.glob("*.fit.h5")):
         raise InputError(f"There is nothing to merge in {folder}. Run `fastexp fit --shard` first.")
-    conclude(Roll(entries))
+    conclude(Roll(entries), reports[0]["warnings"] if reports else ())
     work.tidy()
     progress.say(
         f"The results in {folder} are complete." if entries else f"Nothing in {folder} waits for a merge."
@@ -108,9 +110,8 @@ def _reports(work: PartsFolder) -> list[dict[str, Any]]:
     for path in work.reports():
         with suppress(OSError, ValueError):
             found.append(json.loads(path.read_bytes()))
-    return [
-        own for own in found if (own["call"], own["shard"][1]) == (found[0]["call"], found[0]["shard"][1])
-    ]
+    calls = [(own["call"], own["together"], own["shard"][1]) for own in found]
+    return [own for own, call in zip(found, calls, strict=True) if call == calls[0]]
 
 
 def _all_reports(work: PartsFolder) -> list[dict[str, Any]]:
@@ -137,6 +138,9 @@ def _finished(reports: list[dict[str, Any]], folder: Path, overwrite: bool, prog
                 entries[number] = name, folder / target, Fate(**fate)
     if reports and len(entries) < reports[0]["inputs"]:
         raise InputError("An input changed between the shards, so none fitted it. Run all shards again.")
+    for *_, fate in entries.values() if reports and reports[0]["together"] else ():
+        if changed := changed_files(fate.stamps):
+            raise InputError(f"{changed[0]} has changed since the rates were learnt. Run all shards again.")
 
     def finish(target: Path, fate: Fate) -> Fate:
         if changed := changed_files(fate.stamps):

@@ -13,6 +13,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from fastexp._errors import InputError, InputTypeError
+from fastexp._fitting.options import checked_switch
 from fastexp._inputs.series import refuse_loose_series
 from fastexp._jobs.fingerprint import digest
 from fastexp._jobs.folder import PartsFolder
@@ -52,15 +53,18 @@ class Study:
     request: Request  # for any of the paths, with {stem} still in its specs
     destination: Destination
     maps: tuple[str, ...] = ()
+    is_together: bool = False
+    warnings: Sequence[str] = ()  # of what was learnt together
 
     @classmethod
     def parse(cls, inputs: Iterable[Any], output: Any, maps: tuple[str, ...], **given: Any) -> Study:
         paths = tuple(dict.fromkeys(as_path("input", name) for name in inputs))
         if not paths:
             raise InputError("The list of inputs is empty. Check the pattern that made it.")
-        request = Request.parse(paths[0], **given)
+        is_together = checked_switch("together", given.pop("together", False))
+        request = Request.parse(paths[0], **sharing(given) if is_together else given)
         refuse_loose_series(paths)
-        return cls(paths, request, Destination.parse(output), maps)
+        return cls(paths, request, Destination.parse(output), maps, is_together)
 
     @cached_property
     def names(self) -> list[str]:
@@ -71,7 +75,7 @@ class Study:
         """A hash of what is asked of every input."""
         request = self.request
         options = asdict(replace(request.options, threads=None))
-        return digest(options, request.layout, request.companions, self.maps)
+        return digest(options, request.layout, request.companions, self.maps, self.is_together)
 
     @cached_property
     def call(self) -> str:
@@ -85,6 +89,15 @@ class Study:
             if destination.is_table
             else destination.path / name
         )
+
+
+def sharing(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that `together` stands for in each input."""
+    if given.get("shared") is False and given.get("shared_by") is None:
+        raise InputError("together shares the rates, so it cannot go with shared=False. Leave one out.")
+    if given.get("terms") == "auto":
+        raise InputError("together cannot go with terms='auto'. Give the number of terms.")
+    return given if given.get("shared_by") is not None else given | {"shared": True}
 
 
 def result_names(whole: Sequence[PurePath]) -> list[str]:
