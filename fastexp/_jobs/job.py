@@ -39,7 +39,7 @@ Task = Callable[[Block, int], Any]  # takes a block and a number of threads
 Collect = Callable[[int, Any], None]  # takes the number of a part or block, and what a task made of it
 
 
-class Sums(NamedTuple):
+class Tallies(NamedTuple):
     """Where the tallies of a job's passes are kept."""
 
     folder: PartsFolder
@@ -60,7 +60,7 @@ class Job:
     threads: int
     version: str
     events: Events | None  # so that a worker need not find them again
-    sums: Sums
+    sums: Tallies
 
     def is_done(self, part: int) -> bool:
         return self.folder.part(self.fingerprint, part).exists()
@@ -98,10 +98,10 @@ def plan_job(reader: Reader, folder: PartsFolder, threads: int, study: PartsFold
             break
     fingerprint = fingerprint_of(plan)
     events = reader.events if isinstance(reader, EventReader) else None
-    sums = Sums(folder, fingerprint, plan.parts > 1)
+    sums = Tallies(folder, fingerprint, plan.parts > 1)
     if study and request.together:
         alone = identity_of(replace(request, together=replace(request.together, inputs="")), stamps)
-        sums = Sums(study, alone + fingerprint.removeprefix(identity), plan.parts > 1 or not reader.is_small)
+        sums = Tallies(study, alone + fingerprint.removeprefix(identity), plan.parts > 1 or not reader.is_small)
     return Job(request, problem, plan, folder, fingerprint, stamps, threads, build(), events, sums)
 
 

@@ -55,7 +55,7 @@ def _of_sum(cohort: Cohort, number: int, rates: Any) -> tuple[Trial, Any]:
     assert problem.grid is not None
     joint = JointFit(problem, HeldCohort.holding([(problem, block)]).run, 1 / problem.grid.span)
     trial = joint.trial_at(rates)
-    gain = trial.downhill @ normal_inverse(trial.information) @ trial.downhill
+    gain = float(trial.downhill @ normal_inverse(trial.information) @ trial.downhill)
     return trial, joint.errors(replace(trial, chi2=max(trial.chi2 - gain, 0.01 * trial.chi2)))
 
 

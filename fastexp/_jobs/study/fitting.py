@@ -24,7 +24,7 @@ from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_me
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
 from fastexp._jobs.study.shards import write_report
 from fastexp._jobs.study.study import Study
-from fastexp._jobs.study.together import Census, with_rates
+from fastexp._jobs.study.together import Roster, with_rates
 from fastexp._jobs.workers import Cluster
 
 MOST_SHOWN = 100  # curves in a table on the screen
@@ -39,19 +39,19 @@ def fit_study(study: Study, run: Run, show: Show | None = None) -> None:
     if not destination.is_table and (run.shard or run.executor or study.is_together):
         make_folder(destination.path)
     run = replace(run, sums=destination.work) if study.is_together else run
-    census = Census.of(study, run, MOST_SHOWN if show else 0) if study.is_together else None
-    study = census.study() if census else study
+    roster = Roster.of(study, run, MOST_SHOWN if show else 0) if study.is_together else None
+    study = roster.study() if roster else study
     if destination.is_table and is_complete(study):
         destination.work.tidy()
         return run.progress.say(f"{destination.path} is already complete.")
     overwrite = destination.is_table and may_replace(study, run.overwrite)
     run = replace(run, overwrite=run.overwrite or destination.is_table)
     # Calls with other inputs may fill the same folder at the same time, so that is claimed only if need be.
-    is_claimed = destination.is_table or run.shard or census
+    is_claimed = destination.is_table or run.shard or roster
     with destination.work.claim(alone=not run.shard) if is_claimed else nullcontext(Claim(None)) as claim:
         if run.shard:
             write_report(study, run.shard, overwrite, None)
-        study, left_out = with_rates(census, run, claim) if census else (study, {})
+        study, left_out = with_rates(roster, run, claim) if roster else (study, {})
         fates = _fit_all(study, run, show, left_out)
         roll = Roll([(str(study.paths[k]), study.target(k), fates[k]) for k in sorted(fates)])
         run.progress.say(roll.counts())

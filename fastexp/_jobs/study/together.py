@@ -29,7 +29,7 @@ from fastexp._text import some_of
 _SUBMITTED_AT_ONCE = 512
 
 
-class _Entry(NamedTuple):
+class _Opened(NamedTuple):
     """What opening an input shows."""
 
     request: Request  # with absolute paths
@@ -41,29 +41,29 @@ class _Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Census:
+class Roster:
     """The inputs that can take part, in the order of their names, and the fates of the others."""
 
     asked: Study
-    entries: dict[int, _Entry]
+    entries: dict[int, _Opened]
     bad: dict[int, Fate]
 
     @classmethod
-    def of(cls, study: Study, run: Run, most_shown: int) -> Census:
+    def of(cls, study: Study, run: Run, most_shown: int) -> Roster:
         numbers = sorted(range(len(study.paths)), key=study.names.__getitem__)
         requests = {k: study.request.for_input(study.paths[k]).anchored() for k in numbers}
         found = dict(_tried(partial(_entry, most_shown), requests, run))
-        census = cls(study, {k: found[k] for k in numbers}, {}).without(found)
-        units = {own.x_units: study.paths[k] for k, own in census.entries.items() if own.x_units}
+        roster = cls(study, {k: found[k] for k in numbers}, {}).without(found)
+        units = {own.x_units: study.paths[k] for k, own in roster.entries.items() if own.x_units}
         if len(units) > 1:
             which = ", and ".join(f"{unit} in {path}" for unit, path in list(units.items())[:2])
             raise InputError(f"together needs one unit of x, but that is {which}. Give x, or fit them apart.")
-        return census
+        return roster
 
-    def without(self, outcomes: dict[int, Any]) -> Census:
+    def without(self, outcomes: dict[int, Any]) -> Roster:
         """Without the inputs whose outcome is a fate."""
         bad = {k: own for k, own in outcomes.items() if isinstance(own, Fate)}
-        return Census(self.asked, {k: own for k, own in self.entries.items() if k not in bad}, self.bad | bad)
+        return Roster(self.asked, {k: own for k, own in self.entries.items() if k not in bad}, self.bad | bad)
 
     @property
     def together(self) -> Together:
@@ -89,33 +89,33 @@ class Census:
         ]
 
 
-def with_rates(census: Census, run: Run, claim: Claim) -> tuple[Study, dict[int, Fate]]:
+def with_rates(roster: Roster, run: Run, claim: Claim) -> tuple[Study, dict[int, Fate]]:
     """The study with what is learnt together, as far as that is needed, and the inputs that had no part."""
-    if not (unfinished := census.unfinished()):
-        return census.study(), census.bad
-    work = census.asked.destination.work
-    if learnt := _recorded(work.rates(census.together.inputs)):
-        _refuse_stale_results(census, unfinished, run)
-        return census.study(**learnt), census.bad
-    contributors = _contributors(census, run)
-    census = census.without(contributors)
-    _refuse_stale_results(census, census.unfinished(), run)
-    if not census.entries:
-        return census.study(), census.bad
-    path = work.rates(census.together.inputs)
-    learnt = _recorded(path) or _learnt({k: contributors[k] for k in census.entries}, census.asked, run)
+    if not (unfinished := roster.unfinished()):
+        return roster.study(), roster.bad
+    work = roster.asked.destination.work
+    if learnt := _recorded(work.rates(roster.together.inputs)):
+        _refuse_stale_results(roster, unfinished, run)
+        return roster.study(**learnt), roster.bad
+    contributors = _contributors(roster, run)
+    roster = roster.without(contributors)
+    _refuse_stale_results(roster, roster.unfinished(), run)
+    if not roster.entries:
+        return roster.study(), roster.bad
+    path = work.rates(roster.together.inputs)
+    learnt = _recorded(path) or _learnt({k: contributors[k] for k in roster.entries}, roster.asked, run)
     with claim.turn():  # Shards on different CPUs must all use what the first one found.
         if not _recorded(path):
             with publishing(path) as draft:
                 draft.write_text(json.dumps(learnt), encoding="utf-8")
-    return census.study(**_recorded(path) or learnt), census.bad
+    return roster.study(**_recorded(path) or learnt), roster.bad
 
 
-def _entry(most_shown: int, request: Request) -> _Entry:
+def _entry(most_shown: int, request: Request) -> _Opened:
     with open_reader(request) as reader:
         units = reader.curves.axes[reader.curves.axis].units
         is_shown = bool(most_shown) and reader.result_count <= most_shown
-        return _Entry(reader.request, stamps_of(reader), units, reader.labels, reader.has_parts, is_shown)
+        return _Opened(reader.request, stamps_of(reader), units, reader.labels, reader.has_parts, is_shown)
 
 
 def _recorded(path: Any) -> dict[str, Any]:
@@ -124,10 +124,10 @@ def _recorded(path: Any) -> dict[str, Any]:
     return {}
 
 
-def _refuse_stale_results(census: Census, unfinished: list[int], run: Run) -> None:
+def _refuse_stale_results(roster: Roster, unfinished: list[int], run: Run) -> None:
     """To fit only some inputs would leave a folder whose results have different rates."""
-    study = census.asked
-    targets = (study.target(k) for k in unfinished if not census.entries[k].is_shown)
+    study = roster.asked
+    targets = (study.target(k) for k in unfinished if not roster.entries[k].is_shown)
     if not run.overwrite and (stale := [target.name for target in targets if target.exists()]):
         raise OutputExistsError(
             f"These results in {study.destination.path} are from other inputs or options: {some_of(stale)}.\n"
@@ -135,17 +135,17 @@ def _refuse_stale_results(census: Census, unfinished: list[int], run: Run) -> No
         )
 
 
-def _contributors(census: Census, run: Run) -> dict[int, Any]:
+def _contributors(roster: Roster, run: Run) -> dict[int, Any]:
     """For each input its contributor, or its fate. One of several parts is shared out by its parts."""
     from fastexp._jobs.study.contributor import contributor_of
 
-    numbers, together, found = list(census.entries), replace(census.together, inputs=""), {}
-    study = census.asked
+    numbers, together, found = list(roster.entries), replace(roster.together, inputs=""), {}
+    study = roster.asked
     requests = {
         k: replace(study.request.for_input(study.paths[k]).anchored(), together=together)
         for k in (numbers[turn] for turn in own_first(len(numbers), run.shard))
     }
-    large = {k: requests.pop(k) for k in numbers if run.executor and census.entries[k].has_parts}
+    large = {k: requests.pop(k) for k in numbers if run.executor and roster.entries[k].has_parts}
     whole = replace(run, executor=None, threads=1) if run.executor else run
     with run.progress.stage("Surveying", len(numbers), "inputs") as advance:
         for some, own, by in (requests, whole, run), (large, run, replace(run, executor=None)):
