@@ -9,14 +9,17 @@ from __future__ import annotations
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import h5py
 import numpy as np
 
+from bench.measure import Table
 from fastexp._jobs.simulate import Recipe
 
 SAMPLES, SHARDS = 128, 4
@@ -67,19 +70,28 @@ def make_inputs(folder: Path, files: int, curves: int) -> list[str]:
 
 
 def cost(folder: Path, names: list[str]) -> None:
-    times = {
-        "opening with h5py": measured(folder, "-c", _OPEN_WITH_H5PY, *names),
-        "opening with fastexp": measured(folder, "-c", _OPEN_WITH_FASTEXP, *names),
-    }
-    for ending in ("csv", "parquet"):
-        times[f"one file to {ending}"] = fitted(folder, ["one.h5"], f"one.{ending}")
-        times[f"all files to {ending}"] = fitted(folder, names, f"all.{ending}")
-    times["all files to csv, no advice"] = fitted(folder, names, "bare.csv", "--no-advice")
-    times["one file to HDF5"] = fitted(folder, ["one.h5"], "one.fit.h5")
-    times["all files to a folder"] = fitted(folder, names, "fits/")
-    times["the same again"] = fitted(folder, names, "fits/")
-    for name, (clock, cpu, _) in times.items():
-        print(f"{name:30}{clock:8.2f} s{cpu:8.2f} s of CPU", flush=True)
+    """Each time is the best of three."""
+
+    def seconds(*command: Any) -> float:
+        times = []
+        for _ in range(3):
+            for path in (*folder.glob("out*"), *folder.glob(".out*")):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            times.append(command[0](folder, *command[1:])[0])
+        return min(times)
+
+    for reader, script in ("h5py", _OPEN_WITH_H5PY), ("fastexp", _OPEN_WITH_FASTEXP):
+        opening = seconds(measured, "-c", script, *names) - seconds(measured, "-c", script)
+        print(f"To open and read the files with {reader} takes {opening:.2f} s.")
+    table = Table("output", "one file, s", "all files, s", "all ÷ one", "the same, less fastexp's opening")
+    for name, one, many, *flags in (
+        ("CSV", "out.csv", "out.csv"),
+        ("Parquet", "out.parquet", "out.parquet"),
+        ("Parquet, with shared rates", "out.parquet", "out.parquet", "--together"),
+        ("HDF5, a result for each input", "out.h5", "out/"),
+    ):
+        alone, apart = seconds(fitted, ["one.h5"], one, *flags), seconds(fitted, names, many, *flags)
+        table.add(name, *(f"{own:.1f}" for own in (alone, apart, apart / alone, (apart - opening) / alone)))
 
 
 def memory(folder: Path, names: list[str]) -> None:

@@ -28,7 +28,7 @@ _MOST_GROUPED_TERMS = 2  # With more, the estimate on groups is too far off for 
 _PIVOT_FOR_START, _PIVOT_FOR_RESULT = 1e-12, 1e-9
 _MOST_CYCLES = 4  # for each sample of an uneven grid, that a scan looks for
 # For so few curves, to set up a workspace takes longer than to fit them.
-_MOST_CURVES_KEPT, _MOST_SAMPLES_KEPT = 64, 4096
+_MOST_CURVES_KEPT, _MOST_SAMPLES_KEPT = 1024, 4096
 
 
 class Workspace:
@@ -65,7 +65,7 @@ class Workspace:
         return cls(meshing, curves, samples, signings)
 
     def give_back(self) -> None:
-        """Keep it for the next call of a program that fits one curve at a time."""
+        """Keep it for the next call of a program that fits a few curves at a time."""
         if self._size[0] <= _MOST_CURVES_KEPT and self._samples <= _MOST_SAMPLES_KEPT:
             self._meshing.spare = {self._size: self}
 

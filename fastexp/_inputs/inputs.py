@@ -296,7 +296,7 @@ def _table(
 
 
 def _others(files: tuple[Path, ...], path: Path) -> tuple[Path, ...]:
-    return tuple(dict.fromkeys(file for file in files if file.resolve() != path.resolve()))
+    return tuple(dict.fromkeys(file for file in files if file != path and file.resolve() != path.resolve()))
 
 
 def _contents(store: Store) -> list[str]:

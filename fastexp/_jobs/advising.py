@@ -7,7 +7,7 @@ import numpy as np
 
 from fastexp._fitting.context import Context
 from fastexp._fitting.problem import Block, Problem
-from fastexp._fitting.survey.protocol import Tally
+from fastexp._fitting.survey.protocol import Pass, Tally
 from fastexp._jobs.precedents import Precedents
 from fastexp._jobs.reader import Reader
 from fastexp._results.file import HeldResult
@@ -28,11 +28,16 @@ class _StatedProblem(Problem):
 
 
 class Adviser:
-    def __init__(self, problem: Problem, reader: Reader) -> None:
+    def __init__(self, problem: Problem, reader: Reader, whole: Block | None = None) -> None:
+        """It has to `see` the blocks, unless one holds the `whole` input."""
+        self._problem, self._reader, self._whole = problem, reader, whole
+        self._tally: Tally = {}
+
+    @cached_property
+    def _pass(self) -> Pass:
         from fastexp._fitting.advice.advise import advice_pass
 
-        self._problem, self._reader, self._pass = problem, reader, advice_pass(problem)
-        self._tally: Tally = {}
+        return advice_pass(self._problem)
 
     def see(self, block: Block) -> None:
         if self._problem.options.advice:
@@ -48,7 +53,7 @@ class Adviser:
         fitted = slice(None) if problem.grid is None else problem.grid.pick
 
         def examine() -> tuple[str, ...]:
-            self._read_the_rest()
+            self.see(self._whole) if self._whole else self._read_the_rest()
             own = {field.name: getattr(problem, field.name) for field in fields(problem)}
             stated = _StatedProblem(**own, stated_period=curves.stated_period)
             return advise(stated, self._tally, self._reader.request.named)
@@ -76,7 +81,7 @@ class Adviser:
         cells = picks // (*chunks, max(last, _SHORT_READ))
         for cell in np.unique(cells, axis=0):
             own = replace(self._pass, picks=picks[(cells == cell).all(axis=1)])
-            region = own.needs(tuple(slice(0, length) for length in reader.shape))
+            region = own.needs(reader.whole)
             assert region is not None
             self._tally.update(own(reader.block(region, self._problem.halo), 1))
 

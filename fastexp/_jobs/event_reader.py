@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class EventReader(Reader):
     def of(cls, records: Reader, events: Events | None = None) -> EventReader:
         """It finds the events, unless another process has."""
         problem, curves = records.pose(), records.curves
-        whole = tuple(slice(0, length) for length in records.shape)
+        whole = records.whole
         of_records = of_each_record(Block(np.empty(0), **records.of_each_curve(whole, whole)), records.shape)
         mask = of_records.pop("mask", None)
         events = events or find_events(problem.options, reading(records), problem.shape, records.x, mask)
@@ -67,7 +68,7 @@ class EventReader(Reader):
             of_records=of_records,
         )
 
-    @property
+    @cached_property
     def load(self) -> Load:
         """Blocks are kept small, so that a long record needs hardly more memory than a short one."""
         load = super().load

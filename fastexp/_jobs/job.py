@@ -19,7 +19,7 @@ from fastexp._errors import InputError
 from fastexp._fitting.events import Events
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.result import Fit
-from fastexp._fitting.survey.protocol import Pass, combined
+from fastexp._fitting.survey.protocol import Pass, RunPass, combined
 from fastexp._inputs.doubts import already_warned
 from fastexp._inputs.views import shape_of
 from fastexp._jobs.event_reader import EventReader
@@ -74,7 +74,6 @@ class Job:
 def plan_job(reader: Reader, folder: PartsFolder, threads: int, study: PartsFolder | None = None) -> Job:
     """The sums of an input that is fitted together with others go into the folder of their `study`."""
     request, problem, axis = reader.request, reader.pose(), reader.curves.axis
-    problem = replace(problem, is_one_of_several=True) if request.together else problem
     stamps = stamps_of(reader)
     restaged = tuple(
         role for role, source in reader.streamed.items() if needs_restaging(source, axis, request.memory)
@@ -101,7 +100,9 @@ def plan_job(reader: Reader, folder: PartsFolder, threads: int, study: PartsFold
     sums = Tallies(folder, fingerprint, plan.parts > 1)
     if study and request.together:
         alone = identity_of(replace(request, together=replace(request.together, inputs="")), stamps)
-        sums = Tallies(study, alone + fingerprint.removeprefix(identity), plan.parts > 1 or not reader.is_small)
+        sums = Tallies(
+            study, alone + fingerprint.removeprefix(identity), plan.parts > 1 or not reader.is_small
+        )
     return Job(request, problem, plan, folder, fingerprint, stamps, threads, build(), events, sums)
 
 
@@ -130,25 +131,36 @@ def _without_place(spec: Any, stamps: dict[str, str]) -> Any:
     return spec
 
 
-def make_header(job: Job, reader: Reader) -> Header:
-    curves = reader.curves
-    x, together = curves.axes[curves.axis], job.request.together
+def learnt(problem: Problem, request: Request, run: RunPass) -> Problem:
+    """With what the input's surveys find, and any rates that were learnt together with other inputs."""
+    from fastexp._fitting.survey.learn import learn
+
+    if not (together := request.together):
+        return learn(problem, run)
+    if not together.learnt:
+        raise InputError("Its result was removed while the others were being checked. Run the fit again.")
+    return learn(problem, run, shares_rates=False).knowing(**together.learnt)
+
+
+def make_header(problem: Problem, reader: Reader, fingerprint: str) -> Header:
+    curves, request = reader.curves, reader.request
+    x, together = curves.axes[curves.axis], request.together
     notes = [f"the rates are learnt from {counted(together.count, 'input')} together"] if together else []
     return Header(
         shape=reader.shape,
         axes=reader.without_x(curves.axes),
         x=replace(x, values=None) if curves.x_per_curve else x,
-        context=replace(job.problem.context, x_units=x.units, y_units=curves.y_units),
-        options=job.request.provenance(),
-        source=job.request.path,
+        context=replace(problem.context, x_units=x.units, y_units=curves.y_units),
+        options=request.provenance(),
+        source=request.path,
         dataset=curves.dataset,
         axis=curves.axis,
-        learnt=job.problem.learnt,
+        learnt=problem.learnt,
         notes=(*curves.notes, *notes),
         affine=curves.affine,
         placement=curves.placement,
-        files=tuple(job.stamps),
-        fingerprint=job.fingerprint,
+        files=tuple(map(str, reader.files)),
+        fingerprint=fingerprint,
     )
 
 

@@ -15,7 +15,7 @@ from fastexp._results.file import ResultFile
 from fastexp._status import SIGNIFICANT_MISFIT, Status, is_usable
 
 _FIGURE = re.compile(r"[-+]?\d[\d,.]*(e[-+]?\d+)?")
-_EXAMINED_FIRST, _THEN_ONE_IN = 16, 8
+_EXAMINED_FIRST, _THEN_AFTER = 8, 1.25  # inputs, and the factor by which their number must then grow
 _FEW = 0.03  # of the curves
 
 Advice = tuple[str, ...]
@@ -28,6 +28,7 @@ def without_figures(text: str) -> str:
 @dataclass
 class _Likeness:
     inputs: int = 0
+    last: int = 0  # the number of the last that was examined
     kinds: set[Advice] = field(default_factory=set)
     advice: Advice = ()
 
@@ -40,8 +41,12 @@ class Precedents:
         """Once inputs that are alike have had different advice, all such inputs are examined."""
         alike = self._seen[_outline(problem, result)]
         alike.inputs += 1
-        if alike.inputs <= _EXAMINED_FIRST or len(alike.kinds) != 1 or alike.inputs % _THEN_ONE_IN == 0:
-            alike.advice = examine()
+        if (
+            alike.inputs <= _EXAMINED_FIRST
+            or len(alike.kinds) != 1
+            or alike.inputs >= _THEN_AFTER * alike.last
+        ):
+            alike.advice, alike.last = examine(), alike.inputs
             alike.kinds.add(tuple(map(without_figures, alike.advice)))
         return alike.advice
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,10 @@ class Reader:
         return self.without_x(self.curves.y.shape)
 
     @property
+    def whole(self) -> Region:
+        return tuple(slice(0, length) for length in self.shape)
+
+    @property
     def result_count(self) -> int:
         """The curves of the result. Labels that are too many to hold in memory count as a region each."""
         if isinstance(labels := self.sources.get("regions"), ArraySource):
@@ -74,7 +79,7 @@ class Reader:
         along_x = {role: self.sources[role] for role in _WITH_SAMPLES if role in self.sources}
         return {role: source for role, source in along_x.items() if source.shape == self.curves.y.shape}
 
-    @property
+    @cached_property
     def load(self) -> Load:
         options = self.request.options
         sample = sum(source.dtype.itemsize for source in self.streamed.values())
@@ -100,7 +105,8 @@ class Reader:
         )  # Events bring theirs.
         response = {role: read_whole(self.sources[role]) for role in _OF_RESPONSE if role in self.sources}
         shape = (*self.shape, self.samples)
-        return Problem.pose(self.request.options, x, shape, weighted="sigma" in self.sources, **response)
+        problem = Problem.pose(self.request.options, x, shape, weighted="sigma" in self.sources, **response)
+        return replace(problem, is_one_of_several=True) if self.request.together else problem
 
     def in_regions(self, run: RunPass) -> Reader:
         """A reader of the regions' sums, which are in memory."""
@@ -157,20 +163,8 @@ class Reader:
 
 @contextmanager
 def open_reader(request: Request) -> Iterator[Reader]:
-    if request.layout["dataset"] is None and request.path.is_file() and is_result(request.path):
-        raise InputError(f"{request.path} is a result of fastexp. Give the file that holds the curves.")
     with ExitStack() as stack:
-        curves = stack.enter_context(
-            open_curves(
-                request.path,
-                **request.layout,
-                companions=request.companions,
-                records=request.options.events,
-                relative=request.options.relative,
-            )
-        )
-        if not math.prod(curves.y.shape):
-            raise InputError(f"{request.path} holds no data: its curves have the shape {curves.y.shape}.")
+        curves = _opened_curves(request, stack)
         request = request.with_keywords(lambda word: names_data(word, curves))
         request = request.with_dates(curves.axes[curves.axis], lambda word: names_data(word, curves))
         if curves.holds_photons and curves.x_per_curve and request.options.window is None:
@@ -212,6 +206,32 @@ def open_reader(request: Request) -> Iterator[Reader]:
             )
         read = tuple(dict.fromkeys(file.absolute() for file in files))
         yield Reader(request, curves, sources, read, labels=labels.names if labels else ())
+
+
+def _opened_curves(request: Request, stack: ExitStack) -> Curves:
+    options, path = request.options, request.path
+
+    def refuse_a_result() -> None:
+        if request.layout["dataset"] is None and path.is_file() and is_result(path):
+            raise InputError(f"{path} is a result of fastexp. Give the file that holds the curves.") from None
+
+    opening = open_curves(
+        path,
+        **request.layout,
+        companions=request.companions,
+        records=options.events,
+        relative=options.relative,
+    )
+    try:
+        curves = stack.enter_context(opening)
+    except InputError:
+        refuse_a_result()
+        raise
+    if curves.dataset == "/lifetime":  # To look at every input would mean opening it twice.
+        refuse_a_result()
+    if not math.prod(curves.y.shape):
+        raise InputError(f"{path} holds no data: its curves have the shape {curves.y.shape}.")
+    return curves
 
 
 def _read_broadcast(source: Source, region: Region) -> NDArray[Any]:

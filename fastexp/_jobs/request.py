@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path, PurePath
@@ -161,7 +161,7 @@ class Request:
             specs["rates"] = [specs.pop(role, rate) for role, rate in _by_role(self.options.rates or ())]
         if self.together:
             specs["together"] = True
-        return dict.fromkeys(COMPANIONS) | asdict(self.options) | specs
+        return dict.fromkeys(COMPANIONS) | vars(self.options) | specs
 
 
 def rate_specs(rates: Iterable[Any]) -> dict[str, Any]:

@@ -16,13 +16,12 @@ from pathlib import Path
 
 from fastexp._atomic import check_output
 from fastexp._errors import InputError
-from fastexp._fitting.problem import Problem
 from fastexp._fitting.survey.protocol import Pass, RunPass, Tally
 from fastexp._fitting.threads import available_cpus
 from fastexp._jobs.advising import Adviser
 from fastexp._jobs.event_reader import EventReader
 from fastexp._jobs.folder import Claim, PartsFolder, Record
-from fastexp._jobs.job import Job, fit_parts, make_header, plan_job, through_copies
+from fastexp._jobs.job import Job, fit_parts, learnt, make_header, plan_job, through_copies
 from fastexp._jobs.merging import (
     copy_parts,
     is_whole,
@@ -37,7 +36,7 @@ from fastexp._jobs.progress import Progress, counted
 from fastexp._jobs.reader import Reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.room import check_axes, check_room, room_for
-from fastexp._jobs.summary import describe_input, noun_of
+from fastexp._jobs.summary import describe_job
 from fastexp._jobs.workers import Cluster, Threads
 from fastexp._results.export import chosen_maps
 from fastexp._results.table_output import check_writable
@@ -85,27 +84,24 @@ def run_job(reader: Reader, output: Path, run: Run) -> tuple[list[str], Sequence
     check_output(output, run.overwrite)
 
     with _prepared(job, reader, run) as (job, reader, record):
-        summary = describe_input(record.header)
         if run.shard:
             fitted, closing = _fit_shard(job, reader, record, run, *run.shard)
             advice = record.advice or ()
         else:
             fitted, closing, advice = _fit_whole(job, reader, record, run, output)
-    seconds = max(time.monotonic() - start, 1e-6)
-    speed = f"{fitted / seconds:,.{0 if fitted > 10 * seconds else 1}f} {noun_of(record.header)}s a second"
-    return [
-        *summary,
-        f"Fitted {counted(fitted, noun_of(record.header))} in {seconds:.2f} s ({speed})",
-        *closing,
-    ], advice
+    return [*describe_job(record.header, fitted, start), *closing], advice
+
+
+def threads_of(request: Request, run: Run) -> int:
+    """An executor has a slot for each core already."""
+    return request.options.threads or run.threads or (1 if run.executor else available_cpus())
 
 
 def planned(
     reader: Reader, folder: PartsFolder, run: Run, claiming: Callable[[], AbstractContextManager[Claim]]
 ) -> tuple[Job, Reader, Run]:
     """The job of the curves to fit: the input's own, its events, or the sums of its regions."""
-    # An executor has a slot for each core already.
-    threads = reader.request.options.threads or run.threads or (1 if run.executor else available_cpus())
+    threads = threads_of(reader.request, run)
     check_axes(reader.shape)
     if reader.request.options.events:
         reader = EventReader.of(reader)
@@ -128,7 +124,7 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
         reader = stack.enter_context(_staged(job, reader, run, claim))
         if not folder.load(job.fingerprint):
             reader = reader.keeping_blocks()
-            job = replace(job, problem=_learnt(job, pass_runner(job, reader, run)))
+            job = replace(job, problem=learnt(job.problem, job.request, pass_runner(job, reader, run)))
         job, earlier = _as_recorded(job), folder.load(job.fingerprint)
         advice = earlier.advice if earlier else None
         if advice is None and run.shard:
@@ -137,21 +133,17 @@ def _prepared(job: Job, reader: Reader, run: Run) -> Iterator[tuple[Job, Reader,
             job = _as_recorded(job)  # Shards on different CPUs must all use what the first one found.
             shards = run.shard[1] if run.shard else None
             record = Record(
-                make_header(job, reader), job.plan, job.stamps, run.overwrite, shards, advice, run.maps
+                make_header(job.problem, reader, job.fingerprint),
+                job.plan,
+                job.stamps,
+                run.overwrite,
+                shards,
+                advice,
+                run.maps,
             )
             if job.plan.parts > 1 or run.shard:
                 folder.save(record)
         yield job, reader, record
-
-
-def _learnt(job: Job, run_pass: RunPass) -> Problem:
-    from fastexp._fitting.survey.learn import learn
-
-    if not (together := job.request.together):
-        return learn(job.problem, run_pass)
-    if not together.learnt:
-        raise InputError("Its result was removed while the others were being checked. Run the fit again.")
-    return learn(job.problem, run_pass, shares_rates=False).knowing(**together.learnt)
 
 
 @contextmanager

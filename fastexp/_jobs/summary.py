@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
+import time
 
 import numpy as np
 
@@ -65,8 +65,15 @@ def describe_input(header: Header) -> list[str]:
     ]
 
 
+def describe_job(header: Header, fitted: int, start: float) -> list[str]:
+    """The input, and how fast so many of its curves were fitted since a time of `time.monotonic`."""
+    seconds, noun = max(time.monotonic() - start, 1e-6), noun_of(header)
+    speed = f"{fitted / seconds:,.{0 if fitted > 10 * seconds else 1}f} {noun}s a second"
+    return [*describe_input(header), f"Fitted {counted(fitted, noun)} in {seconds:.2f} s ({speed})"]
+
+
 def describe_result(result: ResultFile) -> list[str]:
-    header, defaults = result.header, asdict(Options())
+    header, defaults = result.header, vars(Options())
     options = header.options | {"series": bool(header.options.get("series")) or None}  # A note has its files.
     given = (f"{name}={value!r}" for name, value in options.items() if value != defaults.get(name))
     return [

@@ -78,7 +78,7 @@ def chosen_maps(options: Options, names: Sequence[str]) -> Maps:
 
 
 def table_with_maps(result: ResultFile, names: Sequence[str]) -> ResultTable:
-    return table_of_file(result, chosen_maps(result.header.fit_options, names))
+    return table_of_file(result, chosen_maps(result.header.fit_options, names) if names else None)
 
 
 def _labels(header: Header, maps: Maps) -> list[str]:

@@ -107,9 +107,10 @@ class HeldResult(ResultFile):
 
     def read(self, name: str, region: Any = ...) -> NDArray[Any]:
         """NumPy takes any index as it is. Only the statuses need their check."""
-        if name == "status" or not (array := self._datasets[name]).ndim:
+        array = self._datasets[name]
+        if name == "status" and not array.all():
             return super().read(name, region)
-        return np.asarray(array if region is ... else array[(..., *region)])
+        return np.asarray(array if region is ... or not array.ndim else array[(..., *region)])
 
 
 @contextmanager

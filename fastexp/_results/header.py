@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -68,7 +68,7 @@ class Header:
 
     @cached_property
     def fit_options(self) -> Options:
-        options = Options(**_recorded(self.options, asdict(Options())))
+        options = Options(**_recorded(self.options, vars(Options())))
         # Where an option was an array, its spec was recorded. That may read like a keyword.
         is_plain = isinstance(options.offset, float) or options.offset == "fit" or self.learnt.background
         return replace(
@@ -166,7 +166,7 @@ def read_header(file: h5py.File) -> Header:
         axes=tuple(axes),
         x=Axis(record["x_name"], x, record["x_units"]),
         context=Context((first, last), irf_x=irf_x, irf=irf, **_recorded(record, _OF_CONTEXT)),
-        options=asdict(Options()) | json.loads(file.attrs["options"]),  # Older files lack newer options.
+        options=vars(Options()) | json.loads(file.attrs["options"]),  # Older files lack newer options.
         source=Path(record["source"]),
         learnt=Learnt(**record["settled"], **record.get("also_settled", {})),
         affine=None if record["affine"] is None else np.array(record["affine"]),

@@ -1,16 +1,20 @@
 """One input's rows, kept until the table of all inputs is written.
 
-It is an uncompressed ZIP with a member for each chunk, and like a part it has checksums in place of a sync.
+It is a run of records, each with its length and, in place of a sync, its checksum. Two describe the table,
+each chunk has one for its types and one for its cells, and an empty one ends the file.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import os
+import struct
+import zlib
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
-from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 
@@ -18,39 +22,57 @@ from fastexp._errors import InputError
 from fastexp._results.table import Chunk, ResultTable, TableColumn
 
 ROWS_ENDING = ".rows"
+_HEAD = struct.Struct("<QI")
 
 
 def write_rows(table: ResultTable, path: Path, fingerprint: str, advice: Sequence[str]) -> None:
-    types = []
-    with ZipFile(path, "x") as file:
-        for number, chunk in enumerate(table.chunks):
+    columns = [(name, dtype.str, units) for name, dtype, units in table.columns]
+    with path.open("xb") as file:
+
+        def write(*records: bytes) -> None:
+            for record in records:
+                file.write(_HEAD.pack(len(record), zlib.crc32(record, 1)) + record)
+
+        write(json.dumps(columns).encode(), json.dumps([fingerprint, advice]).encode())
+        for chunk in table.chunks:
             plain = [cells.astype("S") if cells.dtype.kind == "O" else cells for cells in chunk]
-            types.append([cells.dtype.str for cells in plain])
-            file.writestr(ZipInfo(str(number)), b"".join(cells.tobytes() for cells in plain))
-        columns = [(name, dtype.str, units) for name, dtype, units in table.columns]
-        about = {"fingerprint": fingerprint, "advice": advice, "columns": columns, "types": types}
-        file.writestr(ZipInfo("about"), json.dumps(about))
+            write(
+                " ".join(cells.dtype.str for cells in plain).encode(),
+                b"".join(own.tobytes() for own in plain),
+            )
+        write(b"")
 
 
 def check_rows(path: Path) -> tuple[str, tuple[str, ...]]:
     """The fingerprint and the advice, if all of the file is sound."""
-    with _opened(path) as (file, about):
-        if damaged := file.testzip():
-            raise ValueError(f"chunk {damaged} has the wrong checksum")
-        return about["fingerprint"], tuple(about["advice"])
+    records = _records(path)
+    _, (fingerprint, advice) = next(records), json.loads(next(records))
+    for _ in records:
+        pass
+    return fingerprint, tuple(advice)
 
 
 def read_rows(path: Path) -> ResultTable:
     """The file is open only while its chunks are gone through."""
 
     def chunks() -> Iterator[Chunk]:
-        with _opened(path) as (file, about):
-            for number, types in enumerate(about["types"]):
-                yield _cut(file.read(str(number)), [np.dtype(name) for name in types])
+        records = _records(path)
+        next(records), next(records)
+        for types in records:
+            yield _cut(next(records), _types(types))
 
-    with _opened(path) as (_, about):
-        columns = [TableColumn(name, np.dtype(dtype), units) for name, dtype, units in about["columns"]]
-    return ResultTable(columns, chunks())
+    with closing(_records(path)) as records:
+        return ResultTable(_columns(next(records)), chunks())
+
+
+@lru_cache(16)
+def _columns(record: bytes) -> tuple[TableColumn, ...]:
+    return tuple(TableColumn(name, np.dtype(dtype), units) for name, dtype, units in json.loads(record))
+
+
+@lru_cache(16)
+def _types(record: bytes) -> tuple[np.dtype[Any], ...]:
+    return tuple(map(np.dtype, record.decode().split()))
 
 
 def _cut(data: bytes, types: Sequence[np.dtype[Any]]) -> Chunk:
@@ -62,10 +84,17 @@ def _cut(data: bytes, types: Sequence[np.dtype[Any]]) -> Chunk:
     return chunk
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[ZipFile, dict[str, Any]]]:
+def _records(path: Path) -> Generator[bytes, None, None]:
     try:
-        with ZipFile(path) as file:
-            yield file, json.loads(file.read("about"))
-    except Exception as error:  # Garbled bytes raise nearly anything in zipfile.
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            while True:
+                length, checksum = _HEAD.unpack(file.read(_HEAD.size))
+                record = file.read(min(length, size))
+                if zlib.crc32(record, 1) != checksum:  # Begun at 1, it also fails a file of zeros.
+                    raise ValueError("a checksum is wrong")
+                if not record:
+                    return
+                yield record
+    except (OSError, ValueError, struct.error) as error:
         raise InputError(f"{path} is missing or damaged ({error}). Run the fit again.") from error

@@ -50,10 +50,15 @@ class ResultTable(NamedTuple):
 def column_names(variables: Iterable[str], terms: int) -> Maps:
     """A name for each number of a curve, such as "rate_2_err", with its variable and its term from 0."""
     return {
-        name if term is None else re.sub("(_err)?$", rf"_{term + 1}\1", name, count=1): (name, term)
+        name if term is None else _of_term(name, term): (name, term)
         for name in variables
         for term in (range(terms) if VARIABLES[name].axes == TERM else [None])
     }
+
+
+@cache
+def _of_term(name: str, term: int) -> str:
+    return re.sub("(_err)?$", rf"_{term + 1}\1", name, count=1)
 
 
 def read_variable(result: ResultFile, name: str, region: Region) -> NDArray[Any]:
@@ -131,7 +136,8 @@ def _chunk(
     coordinates: Sequence[CurveCoordinate], numbers: Maps, read: Callable[[str], Any], shape: tuple[int, ...]
 ) -> Chunk:
     def cells(source: str, term: int | None) -> NDArray[Any]:
-        values = np.broadcast_to(read(source) if term is None else read(source)[term], shape).ravel()
+        values = np.asarray(read(source) if term is None else read(source)[term])
+        values = (values if values.shape == shape else np.broadcast_to(values, shape)).ravel()
         return _STATUS_NAMES.take(values) if source == "status" else values
 
     of_coordinates = [np.broadcast_to(own.values, shape).ravel() for own in coordinates]

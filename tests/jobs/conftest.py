@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 from distributed import Client, LocalCluster
 
@@ -23,11 +25,12 @@ def client(tmp_path_factory):
 @pytest.fixture
 def fitted(monkeypatch):
     """The names of the inputs that this process has begun to fit."""
-    names, run_job = [], member.run_job
+    names = []
 
-    def noting(reader, *rest):
+    def noting(fit, reader, *rest):
         names.append(reader.request.path.name)
-        return run_job(reader, *rest)
+        return fit(reader, *rest)
 
-    monkeypatch.setattr(member, "run_job", noting)
+    for name in ("run_job", "fit_small"):
+        monkeypatch.setattr(member, name, partial(noting, getattr(member, name)))
     return names

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,16 @@ class TreeStore(Tree):
         return names
 
     def layout(self, entry: Entry) -> Layout:
+        """To choose the curves and x asks for the same ones again and again."""
+        if entry.name not in self._layouts:
+            self._layouts[entry.name] = self._layout(entry)
+        return self._layouts[entry.name]
+
+    @cached_property
+    def _layouts(self) -> dict[str, Layout]:
+        return {}
+
+    def _layout(self, entry: Entry) -> Layout:
         with decoding(self.path, self.kind):
             layout = self._unpacked(entry)
             coordinates: list[Coordinate] = []

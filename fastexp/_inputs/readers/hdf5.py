@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import os
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cache
@@ -132,9 +133,9 @@ def _collect_at_exit() -> None:
     atexit.register(gc.unfreeze)
 
 
-def _identity(node: h5py.HLObject) -> tuple[str, int]:
+def _identity(node: h5py.HLObject) -> tuple[bytes, int]:
     # HDF5 numbers a linked file anew each time that it opens it, so its name stands for it.
-    return str(Path(node.file.filename).resolve()), h5py.h5o.get_info(node.id).addr
+    return os.path.realpath(h5py.h5f.get_name(node.id)), h5py.h5o.get_info(node.id).addr
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:
@@ -149,9 +150,9 @@ def _attributes(node: h5py.HLObject) -> dict[str, Any]:
 def _scales(dataset: h5py.Dataset, name: str, attrs: dict[str, Any]) -> tuple[tuple[str, ...], ...]:
     """The names of each axis' dimension scales, as seen from where the dataset was reached."""
     rank = len((0,) if dataset.shape is None else dataset.shape)
-    lists, home = attrs.get("DIMENSION_LIST", ()), dataset.file
-    if len(lists) != rank:
+    if len(lists := attrs.get("DIMENSION_LIST", ())) != rank:
         return ((),) * rank
+    home = dataset.file
     stored_group, group = dataset.name.rpartition("/")[0], name.rpartition("/")[0]
     scales = []
     for references in lists:

@@ -57,9 +57,9 @@ def filters_of(dataset: h5py.Dataset) -> list[int]:
     return [code for code, *_ in filters]
 
 
-def external_segments(dataset: h5py.Dataset) -> list[tuple[Path, int]]:
+def external_segments(dataset: h5py.Dataset, home: Path) -> list[tuple[Path, int]]:
     """The raw files that hold the dataset, and where it starts in each. HDF5 pads a short one with zeros."""
-    home, remaining, segments = Path(dataset.file.filename), dataset.nbytes, []
+    remaining, segments = dataset.nbytes, []
     for name, offset, size in dataset.external or ():
         if remaining:
             path = _locate(name, home, "HDF5_EXTFILE_PREFIX")

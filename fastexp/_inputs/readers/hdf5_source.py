@@ -34,7 +34,7 @@ _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 
 def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -> Layout:
     path, notes = Path(dataset.file.filename), []
-    segments = external_segments(dataset)
+    segments = external_segments(dataset, path)
     files = [path, *(file for file, _ in segments)]
     if dataset.is_virtual:
         virtual = inspect_virtual(dataset)
@@ -42,7 +42,7 @@ def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -
         source: Source = _Library(dataset, virtual.chunks)
         has_gaps = virtual.mapped < dataset.size
     else:
-        source = _fastest_source(dataset, segments, raw_file)
+        source = _fastest_source(dataset, path, segments, raw_file)
         has_gaps = dataset.id.get_space_status() == h5py.h5d.SPACE_STATUS_NOT_ALLOCATED
         if dataset.chunks:
             cells = prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
@@ -55,9 +55,9 @@ def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -
 
 
 def _fastest_source(
-    dataset: h5py.Dataset, segments: list[tuple[Path, int]], raw_file: Callable[[Path], RawFile]
+    dataset: h5py.Dataset, path: Path, segments: list[tuple[Path, int]], raw_file: Callable[[Path], RawFile]
 ) -> Source:
-    path, filters, dtype = Path(dataset.file.filename), filters_of(dataset), dataset.dtype
+    filters, dtype = filters_of(dataset), dataset.dtype
     # HDF5 has types that NumPy lacks, such as 12 bits within 16. Only the library converts those.
     if dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype):
         chunk_bytes = prod(dataset.chunks or (0,)) * dtype.itemsize

@@ -58,7 +58,7 @@ def contributor_of(request: Request, run: Run) -> Contributor:
             if patches := as_patches(problem, run_pass):
                 problem, block = patches
             elif problem.options.regions or reader.is_small:
-                block = reader.block(tuple(slice(0, length) for length in reader.shape), problem.halo)
+                block = reader.block(reader.whole, problem.halo)
     job = replace(job, problem=problem)
     held = None if block is None else _write_block(block, job.folder.copy(job.fingerprint, "curves"))
     return Contributor(job, summed, held)

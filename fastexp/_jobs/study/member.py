@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import traceback
 from collections.abc import Callable, Sequence
@@ -19,6 +20,8 @@ from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.run import Run, run_job
 from fastexp._jobs.study.remarks import collecting_warnings
+from fastexp._jobs.study.small import fit_small
+from fastexp._results.rows_file import ROWS_ENDING
 
 Show = Callable[[Reader, Run, str], Sequence[str]]  # fits and prints a named input, and returns the advice
 Outcome = TypeVar("Outcome")
@@ -97,8 +100,19 @@ def _fit(member: Member, run: Run, show: Show | None) -> Fate:
             if not run.shard:
                 PartsFolder.of(target).tidy()
             return Fate("kept", identity, stamps, given)
-        make_folder(target.parent)
-        if member.guarded:
-            check_output(target, overwrite=True, inputs=member.guarded)
-        lines, advice = run_job(reader, target, run)
+        if target.suffix == ROWS_ENDING and _goes_straight(reader, run):
+            lines, advice = fit_small(reader, target, identity, run)
+        else:
+            make_folder(target.parent)
+            if member.guarded:
+                check_output(target, overwrite=True, inputs=member.guarded)
+            lines, advice = run_job(reader, target, run)
     return Fate("shared" if run.shard else "fitted", identity, stamps, advice, text="\n".join(lines))
+
+
+def _goes_straight(reader: Reader, run: Run) -> bool:
+    request, is_shared_out = reader.request, run.shard or run.executor
+    fits_memory = math.prod(reader.shape) * reader.load.working <= request.memory
+    return (
+        reader.is_small and fits_memory and not (is_shared_out or reader.has_parts or request.options.events)
+    )
