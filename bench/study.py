@@ -84,13 +84,12 @@ def cost(folder: Path, names: list[str]) -> None:
         opening = seconds(measured, "-c", script, *names) - seconds(measured, "-c", script)
         print(f"To open and read the files with {reader} takes {opening:.2f} s.")
     table = Table("output", "one file, s", "all files, s", "all ÷ one", "the same, less fastexp's opening")
-    for name, one, many, *flags in (
+    for name, one, many in (
         ("CSV", "out.csv", "out.csv"),
         ("Parquet", "out.parquet", "out.parquet"),
-        ("Parquet, with shared rates", "out.parquet", "out.parquet", "--together"),
         ("HDF5, a result for each input", "out.h5", "out/"),
     ):
-        alone, apart = seconds(fitted, ["one.h5"], one, *flags), seconds(fitted, names, many, *flags)
+        alone, apart = seconds(fitted, ["one.h5"], one), seconds(fitted, names, many)
         table.add(name, *(f"{own:.1f}" for own in (alone, apart, apart / alone, (apart - opening) / alone)))
 
 
