@@ -4,7 +4,8 @@ from typing import Any
 
 from fastexp._errors import InputError
 from fastexp._fitting.noise import NOISE_MODELS
-from fastexp._fitting.options import PER_CURVE, Options
+from fastexp._fitting.option_values import PER_CURVE
+from fastexp._fitting.options import Options
 
 
 def refuse_conflicts(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fastexp._arrays import Floats
 from fastexp._errors import InputError
-from fastexp._fitting.options import Interval
+from fastexp._fitting.option_values import Interval
 
 _LONGEST_KEPT = 4096
 

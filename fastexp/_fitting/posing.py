@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from fastexp._errors import InputError, InputTypeError
 from fastexp._fitting.grid import as_positions
 from fastexp._fitting.labels import numbered
-from fastexp._fitting.options import PER_CURVE, Options, as_numpy_time, rate_entries
+from fastexp._fitting.option_values import PER_CURVE, rate_entries
+from fastexp._fitting.options import Options
 from fastexp._fitting.problem import WINDOW_ROLES, Block, Problem
+from fastexp._times import as_numpy_time
 
 
 def pose_arrays(

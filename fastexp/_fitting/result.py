@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 from fastexp._arrays import Floats
 from fastexp._errors import InputError
 from fastexp._fitting.context import Context, CurveCoordinate
-from fastexp._fitting.options import Options, as_seconds
+from fastexp._fitting.options import Options
 from fastexp._fitting.response import unit_decays, unit_scatter
 from fastexp._fitting.variables import FIELDS, VARIABLES, Detail, parameters
 from fastexp._status import Status, is_usable
+from fastexp._times import as_seconds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

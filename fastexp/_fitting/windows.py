@@ -12,7 +12,7 @@ from fastexp._fitting.baseline import Span, mean_baselines, pulse_baselines
 from fastexp._fitting.batch import Batch, as_rows, own_grids, own_x_of, some_of, zeros_of
 from fastexp._fitting.binning import Region
 from fastexp._fitting.cuts import Cuts
-from fastexp._fitting.options import PER_CURVE
+from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.problem import WINDOW_ROLES, Block, Problem
 from fastexp._kernels.arrays import unpacked
 

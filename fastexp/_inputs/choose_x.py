@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import InputError, InputTypeError
-from fastexp._fitting.options import as_seconds
 from fastexp._inputs.long_x import LongX, beginning, evenly, flattened, is_too_long
 from fastexp._inputs.meanings import (
     LENGTH_UNITS,
@@ -29,6 +28,7 @@ from fastexp._inputs.readers.store import Coordinate, Entry, Layout, Store, list
 from fastexp._inputs.source import UNIX_CLOCK, Axis
 from fastexp._inputs.table.spacing import is_even
 from fastexp._limits import MAX_SAMPLES
+from fastexp._times import as_seconds
 
 MOST_TRIED = 64  # A file with more datasets that could serve is ambiguous without reading them all.
 _GIVE_X = "Give x with --x (a dataset, a file or numbers such as 10,20,40), or its spacing with --step."

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from fastexp._errors import InputError
-from fastexp._fitting.options import as_seconds
 from fastexp._inputs.array_source import ArraySource
 from fastexp._inputs.curves import Curves
 from fastexp._inputs.source import UNIX_CLOCK, Axis
 from fastexp._inputs.specs import Named, is_table
 from fastexp._inputs.views import read_whole
+from fastexp._times import as_seconds
 
 _SECONDS: dict[str, float] = {
     "d|days?": 86400,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fastexp._errors import InputError, InputTypeError, warn_of
-from fastexp._fitting.options import checked_switch
+from fastexp._fitting.option_values import checked_switch
 from fastexp._jobs.progress import Progress
 from fastexp._jobs.reader import open_reader
 from fastexp._jobs.request import DEFAULT_MEMORY, DEFAULT_PART_SIZE, Request, as_path, map_names

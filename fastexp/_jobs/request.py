@@ -14,7 +14,8 @@ import numpy as np
 
 from fastexp._errors import InputError, InputTypeError
 from fastexp._fitting.labels import numbered
-from fastexp._fitting.options import Options, checked_switch, rate_entries
+from fastexp._fitting.option_values import checked_switch, rate_entries
+from fastexp._fitting.options import Options
 from fastexp._fitting.problem import WINDOW_ROLES
 from fastexp._inputs.series import in_natural_order
 from fastexp._inputs.source import Axis

@@ -14,7 +14,6 @@ from fastexp._errors import InputError
 from fastexp._fitting.batch import masked_as_nan
 from fastexp._fitting.events import records_in_memory
 from fastexp._fitting.grid import as_positions
-from fastexp._fitting.options import as_seconds
 from fastexp._fitting.problem import Block
 from fastexp._fitting.result import Fit
 from fastexp._inputs.source import Axis
@@ -26,6 +25,7 @@ from fastexp._report.sheet import Heading, draw_sheet
 from fastexp._report.subject import Index, Subject
 from fastexp._report.summed import sum_curves
 from fastexp._report.trace import Example, Samples, Trace
+from fastexp._times import as_seconds
 
 
 class _FigureShownOnce(Figure):

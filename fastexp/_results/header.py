@@ -15,12 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._fitting.context import Context
-from fastexp._fitting.options import PER_CURVE, Options, as_seconds
+from fastexp._fitting.option_values import PER_CURVE
+from fastexp._fitting.options import Options
 from fastexp._fitting.problem import Learnt
 from fastexp._fitting.variables import PARAMETERS, TERM, VARIABLES, axis_labels, shapes
 from fastexp._inputs.source import Axis
 from fastexp._results.coordinates import read_others, write_others
 from fastexp._text import storable
+from fastexp._times import as_seconds
 from fastexp._version import __version__
 
 NEWEST_FORMAT = 2

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import import_extra
-from fastexp._fitting.options import as_seconds
 from fastexp._results.table import ResultTable
 from fastexp._text import one_line
+from fastexp._times import as_seconds
 
 TABLE_ENDINGS = (".csv", ".parquet")
 _FEWEST_IN_A_GROUP = 2**13  # rows; Parquet keeps a description of every group in memory

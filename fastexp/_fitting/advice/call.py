@@ -11,7 +11,8 @@ from typing import Any
 
 from fastexp._errors import InputError
 from fastexp._fitting.measured_response import on_grid
-from fastexp._fitting.options import PER_CURVE, Options
+from fastexp._fitting.option_values import PER_CURVE
+from fastexp._fitting.options import Options
 from fastexp._fitting.problem import Problem
 
 Change = dict[str, Any]

@@ -12,7 +12,7 @@ from fastexp._fitting.advice.other_terms import rings
 from fastexp._fitting.advice.outline import is_lopsided
 from fastexp._fitting.advice.shape import missing_term
 from fastexp._fitting.grid import in_window
-from fastexp._fitting.options import Interval
+from fastexp._fitting.option_values import Interval
 from fastexp._fitting.survey.peak import without_spikes
 
 _FEWEST = 8  # samples that are worth a fit

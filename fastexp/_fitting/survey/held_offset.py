@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastexp._fitting.options import MAX_TERMS, PER_CURVE
+from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.problem import Problem
 from fastexp._fitting.survey.protocol import RunPass, on_block
 from fastexp._fitting.survey.sample import sample
 from fastexp._fitting.survey.summed import Summed
+from fastexp._limits import MAX_TERMS
 
 _SAMPLED = 256  # curves
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from fastexp._arrays import Floats
 from fastexp._fitting.least_squares import pseudo_inverse
-from fastexp._fitting.options import MAX_TERMS
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.response import unit_decays, unit_scatter
 from fastexp._fitting.result import Fit
@@ -20,6 +19,7 @@ from fastexp._fitting.solve import solve_block
 from fastexp._fitting.survey.classes import brightness_classes, summed_brightness
 from fastexp._fitting.survey.protocol import RunPass
 from fastexp._fitting.survey.subsets import SubsetSums
+from fastexp._limits import MAX_TERMS
 
 _FEW_CURVES = 20
 # A further term is half believed once it lowers chi2 by this many variances. Belief grows gradually, over

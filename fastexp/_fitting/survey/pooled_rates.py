@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastexp._arrays import Floats
-from fastexp._fitting.options import PER_CURVE
+from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.survey.classes import brightness_classes, patches, summed_brightness
 from fastexp._fitting.survey.cohort import HeldCohort

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastexp._errors import InputError
 from fastexp._fitting.batch import Batch
-from fastexp._fitting.options import PER_CURVE
+from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.staging import map_batches
 from fastexp._fitting.survey.protocol import Pass, RunPass, Tally, combined

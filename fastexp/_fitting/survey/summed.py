@@ -9,7 +9,7 @@ import numpy as np
 
 from fastexp._arrays import Floats
 from fastexp._fitting.batch import Batch
-from fastexp._fitting.options import PER_CURVE
+from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.result import Fit
 from fastexp._fitting.solve import solve_block

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastexp._errors import InputError
-from fastexp._fitting.options import as_seconds
 from fastexp._inputs.damage import decoding
 from fastexp._inputs.readers.parquet_file import ParquetColumn, ParquetFile
 from fastexp._inputs.table.cells import CellKind
@@ -19,6 +18,7 @@ from fastexp._inputs.table.lines import MAX_CELLS, Lines, check_size
 from fastexp._inputs.table.names import names_x, split_unit
 from fastexp._inputs.table.reading import TextTable
 from fastexp._inputs.table.spacing import is_sorted
+from fastexp._times import as_seconds
 
 
 def read_parquet(path: Path, flags: TableFlags) -> TextTable | Lines:

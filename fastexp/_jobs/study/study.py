@@ -13,7 +13,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from fastexp._errors import InputError, InputTypeError
-from fastexp._fitting.options import checked_switch
+from fastexp._fitting.option_values import checked_switch
 from fastexp._inputs.series import refuse_loose_series
 from fastexp._jobs.fingerprint import digest
 from fastexp._jobs.folder import PartsFolder
