@@ -70,7 +70,7 @@ def refuse_conflicts(
     for message, applies in conflicts.items():
         if applies:
             raise InputError(message)
-    if options.window or options.events or options.baseline or options.relative:
+    if options.window or options.events or options.baseline or options.relative or options.shared_by:
         _refuse_for_windows(options, binned, has_irf)
 
 

@@ -36,9 +36,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def mixtures(count, seed, x=X, rates=(2.0, 0.4)):
+def mixtures(count, seed, x=X, rates=(2.0, 0.4), noise=5):
     rng = np.random.default_rng(seed)
-    return rng.normal(20 + rng.uniform(100, 900, (count, 2)) @ np.exp(-np.outer(rates, x)), 5)
+    return rng.normal(20 + rng.uniform(100, 900, (count, 2)) @ np.exp(-np.outer(rates, x)), noise)
 
 
 def saved(*counts):
@@ -125,6 +125,39 @@ def test_an_input_with_other_rates_is_named():
     assert advice.startswith("This input does not have the rates that it shares")
 
 
+def test_inputs_with_other_noise_have_error_bars_of_their_own():
+    inputs = [save_stack(f"s{k}.h5", mixtures(400, k, noise=noise)) for k, noise in enumerate((4, 4, 8))]
+    with pytest.warns(UserWarning, match=r"scatter about the fit differs.* in s2\.h5"):
+        fastexp.fit_file(inputs, "fits", 2, together=True)
+    fits = results()
+    for fit in fits:
+        assert 0.6 < np.mean(abs(fit.offset - 20) < fit.offset_err) < 0.76
+        assert_allclose(fit.rate_err[:, 0], fits[0].rate_err[:, 0], 1e-5)
+
+
+def test_export_warns_of_a_result_from_an_earlier_set_of_inputs():
+    inputs = saved(4, 5, 6)
+    for some in inputs, inputs[::2]:
+        fastexp.fit_file(some, "fits", 2, together=True, overwrite=True)
+    with pytest.warns(
+        UserWarning, match=r"s0\.fit\.h5 and .*s1\.fit\.h5 were fitted with --together, but not"
+    ):
+        call("export", *sorted(Path("fits").iterdir()), "-o", "all.csv")
+
+
+def test_a_large_input_with_damage_is_left_out_of_its_labels_rates():
+    y = np.tile(mixtures(100, 0), (120, 1))
+    inputs = [
+        save_stack(f"s{k}.h5", y[:count], storage={"fletcher32": True}) for k, count in enumerate((50, None))
+    ]
+    with Path(inputs[1]).open("r+b") as file:
+        file.seek(3_000_000)
+        file.write(bytes(100))
+    with pytest.raises(ValueError, match=r"1 of 2 inputs failed: s1\.h5"):
+        fastexp.fit_file(inputs, "all.csv", 2, together=True, shared_by=1)
+    assert len(pd.read_csv("all.csv")) == 50
+
+
 def test_channels_are_matched_by_their_labels_in_all_inputs():
     rates, labels = {3: 0.3, 7: 0.5, 9: 0.8}, [np.repeat([7, 9], 10), np.repeat([3.0, 7.0], 12)]
     for k, own in enumerate(labels):
@@ -198,6 +231,10 @@ def test_what_cannot_go_together_is_refused():
     np.savetxt("ms.csv", np.c_[X, mixtures(2, 0).T], delimiter=",", header="t (ms),a,b", comments="")
     with pytest.raises(ValueError, match=r"ms in ms\.csv, and ns in s0\.h5"):
         fastexp.fit_file(["ms.csv", *saved(2)], "all.csv", together=True)
+    with pytest.raises(ValueError, match="named twice"):
+        fastexp.fit_file(["s0.h5", Path("s0.h5").absolute()], "all.csv", together=True)
+    with pytest.raises(ValueError, match="shared_by cannot go with regions"):
+        fastexp.fit(X, mixtures(4, 0), shared_by=[1, 1, 2, 2], regions=[1, 2, 3, 3])
     for options in {"terms": "auto"}, {"shared": False}, {"stretched": True}, {"method": "integral"}:
         with pytest.raises(ValueError, match="cannot go with"):
             fastexp.fit_file(saved(2, 2), "all.csv", together=True, **options)

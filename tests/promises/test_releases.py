@@ -11,7 +11,7 @@ import nibabel
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support.release import command_line, everything_in, interface
+from support.release import command_line, everything_in, fit_kind, interface
 
 import fastexp
 
@@ -48,7 +48,8 @@ def test_every_released_name_takes_the_calls_that_it_took(folder):
         if then is None:
             continue
         # The default tolerance has risen, which keeps every result well within a fiftieth of an error bar.
-        now = [[*each[:2], "0.001"] if each[::2] == ["tolerance", "0.01"] else each for each in today[name]]
+        now = today[name]
+        then = [[*each[:2], "0.01"] if each[::2] == ["tolerance", "0.001"] else each for each in then]
         by_place = [argument for argument in then if argument[1].startswith("POSITIONAL")]
         assert now[: len(by_place)] == by_place, name
         assert [argument for argument in then if argument not in now] == [], name
@@ -97,11 +98,11 @@ def test_a_released_call_gives_its_result_to_a_fiftieth_of_an_error_bar(folder, 
     for name in [source] if isinstance(source, str) else source:
         shutil.copy(folder / name, tmp_path)
     monkeypatch.chdir(tmp_path)
-    fit, then = fastexp.load(fastexp.fit_file(source, "fit.h5", **keywords)), as_loaded_then(folder, kind)
+    fit, then = fastexp.load(fit_kind(source, "fit.h5", keywords)), as_loaded_then(folder, kind)
     ok = then["ok"]
     np.testing.assert_array_equal(fit.ok, ok, strict=True)
     assert ok.any()
-    for name in ("rate", "amplitude", "offset"):
+    for name in {"rate", "amplitude", "offset", "frequency", "phase", "beta", "scatter"} & then.keys():
         found = np.asarray(getattr(fit, name))
         assert found.shape == then[name].shape
         # A parameter that was held, or that met a bound, has no error bar.

@@ -67,7 +67,39 @@ KINDS = {
         {"dataset": "pulsed", "x": "x", "noise": "poisson", "regions": "labels"}
         | {"irf": "irf_on_floor", "irf_background": "estimate", "irf_shift": "fit"},
     ),
+    "oscillating": ("curves.h5", {"dataset": "ringing", "x": "x", "oscillations": 1, "covariance": True}),
+    "stretched": ("curves.h5", {"dataset": "stretched", "x": "x", "stretched": True}),
+    "scatter": (
+        "curves.h5",
+        {
+            "dataset": "scattered",
+            "x": "x",
+            "noise": "poisson",
+            "irf": "irf",
+            "scatter": True,
+            "advice": False,
+        },
+    ),
+    "dye": (
+        "curves.h5",
+        {"dataset": "pulsed", "x": "x", "noise": "poisson", "irf": "dye", "irf_lifetime": 0.5},
+    ),
+    "own_windows": ("curves.h5", {"dataset": "one", "x": "own_x", "window": ("start", 9), "relative": True}),
+    "by_label": ("curves.h5", {"dataset": "two", "x": "x", "terms": 2, "shared_by": "labels"}),
+    "pulses": ("traces.npy", {"step": 0.5, "window": "pulse"}),
+    "baseline": ("traces.npy", {"step": 0.5, "window": (45, None), "baseline": (0, 25), "origin": "first"}),
+    "events": ("records.npy", {"step": 0.5, "events": True}),
+    "together": (["near.npy", "far.npy"], {"step": 0.25, "terms": 2, "together": True}),
 }
+
+
+def fit_kind(source, output, keywords):
+    """Of inputs that are fitted together, the first one's result stands for all."""
+    if not keywords.get("together") or output.endswith(".csv"):
+        return fastexp.fit_file(source, output, overwrite=True, **keywords)
+    with TemporaryDirectory() as folder:
+        fastexp.fit_file(source, folder, **keywords)
+        return Path(shutil.copy(Path(folder, f"{Path(source[0]).stem}.fit.h5"), output))
 
 
 def interface():
@@ -145,6 +177,18 @@ def _write_inputs():
         "labels": [[1, 1, 0], [4, 4, 4]],
         "irf_on_floor": irf + 0.02,
     }
+    arrays |= {
+        "ringing": 20 + 900 * np.exp(-0.2 * X) * np.cos(3 * X + 1) + rng.normal(0, 3, (2, 3, 48)),
+        "stretched": 20 + 900 * np.exp(-((0.8 * X) ** 0.7)) + rng.normal(0, 3, (2, 3, 48)),
+        "scattered": pulsed + rng.poisson(300 * irf, (2, 3, 48)),
+        "dye": np.convolve(irf, np.exp(-2 * X))[:48],
+        "start": np.linspace(0, 1.25, 6).reshape(2, 3),
+    }
+    since = np.arange(400) - rng.uniform(60, 80, (6, 1))
+    traces = rng.normal(100 + 900 * np.exp(-since / 40) * (since > 0), 3).astype(np.int16)
+    others = {"traces": traces, "records": traces.reshape(2, -1), "near": two[0], "far": two[1, :2, :40]}
+    for name, values in others.items():
+        np.save(f"{name}.npy", values)
     with h5py.File("curves.h5", "w") as file:
         for name, values in (arrays | {"own_x": X + np.arange(6).reshape(2, 3, 1)}).items():
             file[name] = values
@@ -166,11 +210,12 @@ def record(folder):
     with TemporaryDirectory() as scratch, chdir(scratch):
         _write_inputs()
         for kind, (source, keywords) in KINDS.items():
-            fit = fastexp.load(fastexp.fit_file(source, f"{kind}.h5", **keywords))
+            fit = fastexp.load(fit_kind(source, f"{kind}.h5", keywords))
             loaded |= {f"{kind}/{name}": values for name, values in everything_in(fit).items()}
-            with fastexp.fit_file(source, "result.csv", overwrite=True, **keywords).open() as table:
-                promised["columns"][kind] = table.readline().strip()
-        Path("result.csv").unlink()
+            with fit_kind(source, "result.csv", keywords).open() as table:
+                promised["columns"][kind] = table.readline().strip().removeprefix("file,")
+        for path in Path().glob("*result.csv*"):
+            path.unlink()
         np.savez_compressed("loaded.npz", **loaded)
         # One entry a line.
         sections = (

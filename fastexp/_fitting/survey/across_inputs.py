@@ -12,8 +12,9 @@ from fastexp._fitting.least_squares import normal_inverse
 from fastexp._fitting.problem import Problem
 from fastexp._fitting.survey.by_label import rates_of_labels
 from fastexp._fitting.survey.cohort import JOINTLY_LEARNT, Cohort, HeldCohort
+from fastexp._fitting.survey.input_noise import with_noise_levels
 from fastexp._fitting.survey.joint import JointFit, Trial
-from fastexp._fitting.survey.pooled_rates import allowing_for
+from fastexp._fitting.survey.pooled_rates import allowing_for, is_of_patches
 from fastexp._fitting.survey.shared import rates_of_all
 from fastexp._status import Status
 from fastexp._text import some_of
@@ -21,28 +22,33 @@ from fastexp._text import some_of
 _FAR, _CLEAR = 0.1, 5  # An input differs by this share of a rate, and by so many of its own errors.
 
 
-def learn_together(cohort: Cohort, names: Sequence[str]) -> dict[str, Any]:
-    """The fields of `Learnt` that all inputs then have in common."""
+def learn_together(cohort: Cohort, names: Sequence[str]) -> list[dict[str, Any]]:
+    """For each input, the fields of `Learnt` that describe the shared rates."""
     _refuse_mixtures(cohort.problems, names)
-    found = rates_of_labels(cohort) if cohort.problem.shares_by_label else rates_of_all(cohort, "curves")
+    if cohort.problem.shares_by_label:
+        found = rates_of_labels(cohort)
+    elif any(map(is_of_patches, cohort.problems)):
+        found = rates_of_all(cohort, "patches of pixels").knowing(norm=None)
+    else:
+        found = rates_of_all(cohort, "curves")
+    found, variances = with_noise_levels(found, cohort, names)
     if found.learnt.rates:
         rates = np.array(found.learnt.rates[len(cohort.problem.held_rates) :])
         trials = {k: _of_sum(cohort, k, rates) for k, own in enumerate(cohort.problems) if own.grid}
-        if found.learnt.status != Status.UNRESOLVED and len(names) > 1:
+        if found.learnt.status == Status.OK and len(names) > 1:
             _warn_of_odd_inputs({names[k]: trial for k, trial in trials.items()}, len(names))
         found = _allow_for_backgrounds(found, cohort, {k: trial for k, (trial, _) in trials.items()})
-    return {name: getattr(found.learnt, name) for name in JOINTLY_LEARNT}
+    common = {name: getattr(found.learnt, name) for name in JOINTLY_LEARNT}
+    if variances is None:
+        return [common] * len(names)
+    # The rates' covariance is the variance over the information, and is the same in all inputs.
+    precision = np.array(found.learnt.information) / found.learnt.variance
+    return [common | {"variance": own, "information": (own * precision).tolist()} for own in variances]
 
 
 def _refuse_mixtures(problems: Sequence[Problem], names: Sequence[str]) -> None:
-    first = problems[0]
     for name, problem in zip(names, problems, strict=True):
-        if problem.noise is not first.noise:
-            raise InputError(
-                f"together needs one noise model, but that is {first.options.noise} for {names[0]}, and "
-                f"{problem.options.noise} for {name}. Give noise (--noise)."
-            )
-        if problem.shares_by_label != first.shares_by_label:
+        if problem.shares_by_label != problems[0].shares_by_label:
             raise InputError(
                 f"Only one of {names[0]} and {name} has a window for each curve, so they cannot be fitted "
                 "together. Give a window that suits both."
@@ -54,7 +60,7 @@ def _of_sum(cohort: Cohort, number: int, rates: Any) -> tuple[Trial, Any]:
     problem, block = cohort.summed(number).posed(cohort.problems[number])
     assert problem.grid is not None
     joint = JointFit(problem, HeldCohort.holding([(problem, block)]).run, 1 / problem.grid.span)
-    trial = joint.trial_at(rates)
+    (trial,) = joint.trials_at(rates[None])
     gain = float(trial.downhill @ normal_inverse(trial.information) @ trial.downhill)
     return trial, joint.errors(replace(trial, chi2=max(trial.chi2 - gain, 0.01 * trial.chi2)))
 

@@ -108,7 +108,7 @@ class _Sample:
     def described(self, problem: Problem, describe: Describe) -> list[Floats]:
         """The rows of each label, in no particular order."""
         tallies = self._cohort.tallies(Pass(_describe, problem, (describe, self.counts.tolist())))
-        rows = np.concatenate([own for tally in tallies for own in tally.values()])
+        rows = np.concatenate([own for _, tally in tallies for own in tally.values()])
         rows = rows[rows[:, 0].argsort()]
         return np.split(rows[:, 1:], rows[:, 0].searchsorted(np.arange(1, len(self.counts))))
 

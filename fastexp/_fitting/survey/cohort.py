@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Cohort:
         learnt = {name: getattr(posed.learnt, name) for name in JOINTLY_LEARNT}
         return self.problems[number].with_options(**options).knowing(**learnt)
 
-    def tallies(self, this: Pass) -> Iterator[Tally]:
+    def tallies(self, this: Pass) -> Iterable[tuple[int, Tally]]:
         def carried(value: Any, number: int) -> Any:
             if isinstance(value, Norm):
                 return replace(value, problem=self.carried(value.problem, number))
@@ -64,10 +65,23 @@ class Cohort:
             )
             for k in range(len(self.problems))
         }
-        return (tally for _, tally in self.ask(passes))
+        return self.ask(passes)
 
     def run(self, this: Pass) -> Tally:
-        return combined(self.tallies(this))
+        return combined(tally for _, tally in self.tallies(this))
+
+    def apart(self) -> list[RunPass]:
+        """For each input, a run that gives its own tally. A pass is made once, on all inputs."""
+        found: dict[str, list[Tally]] = {}
+
+        def run(number: int, this: Pass) -> Tally:
+            if this.key not in found:
+                own = found[this.key] = [{} for _ in self.problems]
+                for k, tally in self.tallies(this):
+                    own[k] = combined([own[k], tally])
+            return found[this.key][number]
+
+        return [partial(run, number) for number in range(len(self.problems))]
 
     def sample(self, curves: int) -> HeldCohort:
         """About so many, or all. Each input gives its share."""

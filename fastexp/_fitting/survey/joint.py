@@ -120,8 +120,9 @@ class JointFit:
     def norm(self, rates: Floats, sample: HeldCohort) -> Norm | None:
         return Norm.of(self._problem, sample.profiles(self.holding(rates[None])), rates, self.scales(rates))
 
-    def trial_at(self, rates: Floats) -> Trial:
-        return self._try(rates[None], [0])[0]
+    def trials_at(self, rates: Floats) -> list[Trial]:
+        """`rates` has a row for each label."""
+        return self._try(rates, list(range(len(rates))))
 
     def _try(self, rates: Floats, labels: list[int]) -> list[Trial]:
         """One pass, for some of the labels. `rates` has a row for each of all."""

@@ -44,6 +44,10 @@ def as_patches(problem: Problem, run: RunPass) -> tuple[Problem, Block] | None:
     return of_patches.knowing(usual=None), Block(y, offset=offset)
 
 
+def is_of_patches(problem: Problem) -> bool:
+    return bool(problem.learnt.background) and problem.options.offset == PER_CURVE
+
+
 def allow_for_background(problem: Problem, run: RunPass) -> Problem:
     effect = problem.learnt.background_effect
     return allowing_for(problem, effect, np.eye(len(effect))) if effect else problem

@@ -59,9 +59,16 @@ def contributor_of(request: Request, run: Run) -> Contributor:
                 problem, block = patches
             elif problem.options.regions or reader.is_small:
                 block = reader.block(reader.whole, problem.halo)
+            elif not summed:
+                run_pass(Pass(_read_all, problem))
     job = replace(job, problem=problem)
     held = None if block is None else _write_block(block, job.folder.copy(job.fingerprint, "curves"))
     return Contributor(job, summed, held)
+
+
+def _read_all(this: Pass, block: Block, threads: int | None) -> Tally:
+    """Damage must show now, while the input can still be left out."""
+    return {"blocks": np.ones(1, np.int64)}
 
 
 @contextmanager

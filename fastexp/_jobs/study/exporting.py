@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,7 @@ def export_all(results: Sequence[Path], output: Path | TextIO, maps: Sequence[st
         check_output(output, overwrite, tuple(results))
     sources: dict[Path, Path] = {}
     inputs: set[Path] = set()
+    by_rates: dict[str, Path] = {}  # one of the results that were fitted together, for each set of rates
     columns: dict[Path, ResultTable] = {}
     kinds: dict[tuple[object, ...], ResultTable] = {}  # Results that are alike share one list of columns.
 
@@ -36,11 +38,21 @@ def export_all(results: Sequence[Path], output: Path | TextIO, maps: Sequence[st
             for _ in table.chunks:  # Damage must show before any of its rows are written.
                 pass
             sources[path] = result.header.source
+            if result.header.options.get("together"):
+                learnt = result.header.learnt
+                by_rates.setdefault(repr(learnt.rates or (learnt.by_label or {}).get("rates")), path)
             inputs.update(result.header.inputs)
             columns[path] = kinds.setdefault(tuple(table.columns), ResultTable(table.columns, ()))
         return Fate("kept")
 
     roll = Roll([(str(path), path, attempted(partial(examine, path))) for path in results])
+    if len(by_rates) > 1:
+        first, second, *_ = by_rates.values()
+        warnings.warn(
+            f"{first} and {second} were fitted with --together, but not with each other, so their shared "
+            "rates differ. One may be left from an earlier set of inputs.",
+            stacklevel=1,
+        )
     # Results of one input can be told apart only by their own names.
     is_distinct = len(set(sources.values())) == len(sources)
     names = {path: _from_here(source) if is_distinct else str(path) for path, source in sources.items()}

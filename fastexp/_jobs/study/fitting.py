@@ -120,7 +120,7 @@ def _fates(
 
     def member(number: int) -> Member:
         path, target = study.paths[number], study.target(number)
-        request = study.request.for_input(path)
+        request = study.request_of(number)
         same = [files[inode]] if (inode := _inode(target)) and inode in files else []
         return Member(str(path), request, target, (*folders, *same), MOST_SHOWN if show else 0)
 

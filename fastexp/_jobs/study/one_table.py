@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fastexp._atomic import check_output, publishing
-from fastexp._errors import InputError
+from fastexp._errors import InputError, OutputExistsError
 from fastexp._inputs.doubts import already_warned
 from fastexp._jobs.fingerprint import digest, stamp
 from fastexp._jobs.job import identity_of, stamps_of
@@ -44,6 +44,11 @@ def may_replace(study: Study, overwrite: bool) -> bool:
     receipt = _receipt(study.destination.path)
     overwrite = overwrite or (receipt.get("call") == study.call and not receipt["whole"])
     check_writable(study.destination.path)
+    if receipt and not overwrite:
+        raise OutputExistsError(
+            f"{study.destination.path} exists, and is from other options, or from inputs that have changed "
+            "since. Choose another name, or replace it with --overwrite."
+        )
     check_output(study.destination.path, overwrite, study.paths)
     return overwrite
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path, PurePath
@@ -54,7 +54,9 @@ class Study:
     destination: Destination
     maps: tuple[str, ...] = ()
     is_together: bool = False
-    warnings: Sequence[str] = ()  # of what was learnt together
+    # The fields of Learnt that were found together: under "" those of all, and by name an input's own.
+    learnt: dict[str, dict[str, Any]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
     @classmethod
     def parse(cls, inputs: Iterable[Any], output: Any, maps: tuple[str, ...], **given: Any) -> Study:
@@ -81,6 +83,13 @@ class Study:
     def call(self) -> str:
         """A hash of that and of the inputs' names."""
         return digest(self.asked, self.names)
+
+    def request_of(self, number: int) -> Request:
+        request = self.request.for_input(self.paths[number])
+        if not request.together:
+            return request
+        learnt = self.learnt.get("", {}) | self.learnt.get(self.names[number], {})
+        return replace(request, together=replace(request.together, learnt=learnt))
 
     def target(self, number: int) -> Path:
         name, destination = self.names[number], self.destination

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -54,11 +56,25 @@ class Roster:
         requests = {k: study.request.for_input(study.paths[k]).anchored() for k in numbers}
         found = dict(_tried(partial(_entry, most_shown), requests, run))
         roster = cls(study, {k: found[k] for k in numbers}, {}).without(found)
-        units = {own.x_units: study.paths[k] for k, own in roster.entries.items() if own.x_units}
-        if len(units) > 1:
-            which = ", and ".join(f"{unit} in {path}" for unit, path in list(units.items())[:2])
-            raise InputError(f"together needs one unit of x, but that is {which}. Give x, or fit them apart.")
+        roster._refuse_mixtures()
         return roster
+
+    def _refuse_mixtures(self) -> None:
+        named = [(self.asked.paths[k], own) for k, own in self.entries.items()]
+        units = {re.sub("^[µμ]", "u", own.x_units): path for path, own in named if own.x_units}
+        noises = {own.request.options.noise: path for path, own in named}
+        for what, kinds, remedy in (
+            ("unit of x", units, "Convert one"),
+            ("noise model", noises, "Give --noise"),
+        ):
+            if len(kinds) > 1:
+                which = ", and ".join(f"{kind} in {path}" for kind, path in list(kinds.items())[:2])
+                raise InputError(
+                    f"together needs one {what}, but that is {which}. {remedy}, or fit them apart."
+                )
+        files = Counter(own.request.path.resolve() for _, own in named)
+        if twice := [str(path) for path, times in files.items() if times > 1]:
+            raise InputError(f"{twice[0]} is named twice, and would count twice in the rates. Name it once.")
 
     def without(self, outcomes: dict[int, Any]) -> Roster:
         """Without the inputs whose outcome is a fate."""
@@ -73,8 +89,8 @@ class Roster:
         return Together(inputs, len(entries), tuple(sorted({name for own in entries for name in own.labels})))
 
     def study(self, learnt: dict[str, Any] | None = None, warnings: Sequence[str] = ()) -> Study:
-        request = replace(self.asked.request, together=replace(self.together, learnt=learnt or {}))
-        return replace(self.asked, request=request, warnings=warnings)
+        request = replace(self.asked.request, together=self.together)
+        return replace(self.asked, request=request, learnt=learnt or {}, warnings=warnings)
 
     def unfinished(self) -> list[int]:
         """The inputs that have no result from just these inputs and options."""
@@ -174,8 +190,13 @@ def _learnt(contributors: dict[int, Any], study: Study, run: Run) -> dict[str, A
 
     cohort = Cohort([own.job.problem for own in members], ask, lambda k: members[k].summed)
     with collecting_warnings() as said:
-        learnt = learn_together(cohort, [str(study.paths[k]) for k in contributors])
-    return {"learnt": learnt, "warnings": said}
+        found = learn_together(cohort, [str(study.paths[k]) for k in contributors])
+    own = {
+        study.names[k]: {name: value for name, value in learnt.items() if value != found[0][name]}
+        for k, learnt in zip(contributors, found, strict=True)
+        if learnt is not found[0]
+    }
+    return {"learnt": {"": found[0]} | own, "warnings": said}
 
 
 def _tally(task: Any) -> Tally:
