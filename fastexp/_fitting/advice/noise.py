@@ -77,10 +77,13 @@ def counts_as_gaussian(evidence: Evidence) -> Finding | None:
     if not evidence.problem.noise.QUADRATIC or problem.weighted or not _scatters_as_counts(evidence):
         return None
     scatter, claimed = _least_squares_on_counts(evidence)
-    if not (scatter > 1.1 or claimed < 0.8):
+    if scatter > 1.1 or claimed < 0.8:
+        harm = f"Least squares scatters about {scatter:.1f} times as much as the likelihood"
+        harm += f", and its error bars are about {1 / claimed:.1f} times too small" * bool(claimed < 0.9)
+    elif not evidence.misfits and is_common(evidence.fit.misfit > SIGNIFICANT_MISFIT, 0.2):
+        harm = "Least squares takes that for a misfit"
+    else:
         return None
-    harm = f"Least squares scatters about {scatter:.1f} times as much as the likelihood"
-    harm += f", and its error bars are about {1 / claimed:.1f} times too small" * bool(claimed < 0.9)
     return Finding(f"The samples scatter as counts do. {harm}", evidence.assuming(noise="poisson"))
 
 

@@ -13,19 +13,19 @@ from pathlib import Path
 from fastexp._atomic import make_folder
 from fastexp._fitting.threads import available_cpus
 from fastexp._inputs.doubts import already_warned
-from fastexp._jobs.fingerprint import build
 from fastexp._jobs.folder import Claim
 from fastexp._jobs.precedents import Precedents
 from fastexp._jobs.reader import open_reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.run import Run, check_maps
 from fastexp._jobs.study.ending import Roll, conclude
+from fastexp._jobs.study.handing_out import mapped
 from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_member, quietly
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
+from fastexp._jobs.study.roster import Roster
 from fastexp._jobs.study.shards import write_report
 from fastexp._jobs.study.study import Study
-from fastexp._jobs.study.together import Roster, with_rates
-from fastexp._jobs.workers import Cluster
+from fastexp._jobs.study.together import with_rates
 
 MOST_SHOWN = 100  # curves in a table on the screen
 _MOST_SUMMARIES = 12
@@ -126,13 +126,12 @@ def _fates(
 
     here = dict(shares)
     if run.executor:
-        sent = [number for number, own in shares.items() if not own.executor]
-        task = partial(_fit_numbered, build(), quietly(replace(run, executor=None, threads=1)))
-        with Cluster(run.executor).map(task, ((k, _anchored(member(k))) for k in sent), 512) as results:
-            for (number, _), fate in results:
-                if fate.state != "to show":
-                    del here[number]
-                    yield number, fate
+        sent = {number: _anchored(member(number)) for number, own in shares.items() if not own.executor}
+        task = partial(fit_in_worker, quietly(replace(run, executor=None, threads=1)))
+        for number, fate in mapped(task, sent, study, run.executor):
+            if fate.state != "to show":
+                del here[number]
+                yield number, fate
     cpus, precedents = available_cpus(), Precedents() if study.destination.is_table else None
     for number, own in here.items():
         is_small = not (own.shard or own.executor)
@@ -145,10 +144,6 @@ def _fates(
                 show,
             ),
         )
-
-
-def _fit_numbered(version: str, run: Run, numbered: tuple[int, Member]) -> Fate:
-    return fit_in_worker(version, run, numbered[1])
 
 
 def _anchored(member: Member) -> Member:

@@ -13,7 +13,7 @@ from typing import TypeVar
 from fastexp._atomic import check_output, make_folder
 from fastexp._errors import InputError, explained
 from fastexp._jobs.folder import BusyError, PartsFolder
-from fastexp._jobs.job import check_worker, identity_of, stamps_of
+from fastexp._jobs.job import identity_of, stamps_of
 from fastexp._jobs.merging import published
 from fastexp._jobs.progress import Progress
 from fastexp._jobs.reader import Reader, open_reader
@@ -59,8 +59,7 @@ def fit_member(member: Member, run: Run, show: Show | None = None) -> Fate:
     return replace(fate, warnings=tuple(dict.fromkeys(said)))
 
 
-def fit_in_worker(version: str, run: Run, member: Member) -> Fate:
-    check_worker(version, member.target.parent)
+def fit_in_worker(run: Run, member: Member) -> Fate:
     # A worker goes on with its input when the caller is killed, and a rerun may meet it there.
     deadline = time.monotonic() + _PATIENCE
     while (fate := fit_member(member, run)).state == "busy" and time.monotonic() < deadline:
