@@ -186,7 +186,21 @@ def findings_of(piece, monkeypatch):
 
 
 def test_every_piece_has_a_case():
-    assert CASES.keys() == PIECES.keys()
+    assert {
+        *CASES,
+        "rates_of_its_own",
+    } == PIECES.keys()  # That one needs several inputs, and is tested below.
+
+
+def test_an_input_with_rates_of_its_own_is_right_once_it_is_fitted_apart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    inputs = [save_stack(f"s{k}.h5", noisy(1000 * decay(own, 0)), X) for k, own in enumerate((2.5, 2.5, 2))]
+    with pytest.warns(UserWarning):
+        before = fastexp.load(fastexp.fit_file(inputs, "together", together=True) / "s2.fit.h5")
+    assert "fit it apart" in before.advice[0]
+    after = fastexp.load(fastexp.fit_file(inputs[2], "apart.h5", shared=True))
+    assert after.advice == ()
+    assert lifetime_is(2)(after) < 0.01 < lifetime_is(2)(before)
 
 
 @pytest.mark.parametrize(

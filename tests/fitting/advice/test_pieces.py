@@ -226,6 +226,12 @@ def test_counts_fitted_as_gaussian_and_what_that_costs():
     assert too_small == pytest.approx(before.rate.std() / before.rate_err.mean(), abs=0.1)
 
 
+def test_few_counts_that_least_squares_takes_for_a_misfit():
+    y = counts(0.03 + 4 * np.exp(-X / 2.5), (2000,))
+    before, after = followed("(--noise poisson)", X, y, rates=[0.4])
+    assert np.mean(before.misfit > 3.1) > 0.2 > 0.01 > np.mean(after.misfit > 3.1)
+
+
 @pytest.mark.parametrize("gain", [3, 1e-3])
 def test_data_that_is_not_raw_counts(gain):
     y = gain * counts(DECAY + 500, (2000,))
