@@ -30,8 +30,8 @@ def _whole(name: str, value: Any, lowest: int, highest: int) -> int:
 
 def _number(name: str, value: Any, word: str | None = None) -> Any:
     """A finite number, or the one word that the option also takes."""
-    if isinstance(value, str) and value == word:
-        return word
+    if (isinstance(value, str) and value == word) or (type(value) is float and math.isfinite(value)):
+        return value
     value = as_seconds(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

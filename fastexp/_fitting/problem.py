@@ -347,7 +347,7 @@ def warn_if_far(options: Options, first: Any, span: Any) -> None:
         options.origin is None
         and options.window != "peak"
         and not options.relative
-        and np.any(_is_far(first, span))
+        and np.count_nonzero(_is_far(first, span))
     ):
         warnings.warn(
             f"x starts more than {_FAR} spans from 0, so the amplitudes refer to the first fitted x. "

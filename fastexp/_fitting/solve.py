@@ -30,7 +30,10 @@ def solve_block(problem: Problem, block: Block, threads: int | None) -> Fit:
 
     def solve(batch: Batch) -> bool:
         is_run = isinstance(batch.place, slice)
-        part = results.at(batch.place) if is_run else Results.empty(options, len(batch.y))
+        if is_run:
+            part = results if len(batch.y) == len(results["status"]) else results.at(batch.place)
+        else:
+            part = Results.empty(options, len(batch.y))
         _solve_batch(problem, batch, part)
         short = _failed_for_missing_ends(problem, batch, part)
         if short.size:
