@@ -15,7 +15,7 @@ from fastexp._results.file import ResultFile
 from fastexp._status import SIGNIFICANT_MISFIT, Status, is_usable
 
 _FIGURE = re.compile(r"[-+]?\d[\d,.]*(e[-+]?\d+)?")
-_EXAMINED_FIRST, _THEN_AFTER = 8, 1.25  # inputs, and the factor by which their number must then grow
+_EXAMINED_FIRST, _THEN_AFTER = 4, 2  # inputs, and the factor by which their number must then grow
 _FEW = 0.03  # of the curves
 
 Advice = tuple[str, ...]

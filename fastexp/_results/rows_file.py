@@ -27,11 +27,11 @@ _HEAD = struct.Struct("<QI")
 
 def write_rows(table: ResultTable, path: Path, fingerprint: str, advice: Sequence[str]) -> None:
     columns = [(name, dtype.str, units) for name, dtype, units in table.columns]
-    with path.open("xb") as file:
+    with path.open("xb", buffering=2**17) as file:
 
         def write(*records: bytes) -> None:
             for record in records:
-                file.write(_HEAD.pack(len(record), zlib.crc32(record, 1)) + record)
+                file.writelines((_HEAD.pack(len(record), zlib.crc32(record, 1)), record))
 
         write(json.dumps(columns).encode(), json.dumps([fingerprint, advice]).encode())
         for chunk in table.chunks:

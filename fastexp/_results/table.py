@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -50,15 +50,10 @@ class ResultTable(NamedTuple):
 def column_names(variables: Iterable[str], terms: int) -> Maps:
     """A name for each number of a curve, such as "rate_2_err", with its variable and its term from 0."""
     return {
-        name if term is None else _of_term(name, term): (name, term)
+        name if term is None else re.sub("(_err)?$", rf"_{term + 1}\1", name, count=1): (name, term)
         for name in variables
         for term in (range(terms) if VARIABLES[name].axes == TERM else [None])
     }
-
-
-@cache
-def _of_term(name: str, term: int) -> str:
-    return re.sub("(_err)?$", rf"_{term + 1}\1", name, count=1)
 
 
 def read_variable(result: ResultFile, name: str, region: Region) -> NDArray[Any]:
@@ -69,7 +64,7 @@ def read_variable(result: ResultFile, name: str, region: Region) -> NDArray[Any]
 def table_of_file(result: ResultFile, maps: Maps | None = None) -> ResultTable:
     """Read in bounded memory. Those of `maps` that are not among the usual columns come after them."""
     header = result.header
-    numbers = _usual_numbers(header.shapes(), header.term_count) | (maps or {})
+    numbers = _usual_numbers(tuple(header.shapes()), header.term_count) | (maps or {})
     coordinates = partial(coordinates_in, header.axes, header.shape)
 
     def chunks() -> Iterator[Chunk]:
@@ -83,7 +78,7 @@ def table_of_file(result: ResultFile, maps: Maps | None = None) -> ResultTable:
 
 def table_of_fit(fit: Fit) -> ResultTable:
     shape = np.shape(fit.status)
-    numbers = _usual_numbers(shapes(fit._options, shape, np.ndim(fit.origin) > 0), len(fit.rate))
+    numbers = _usual_numbers(tuple(shapes(fit._options, shape, np.ndim(fit.origin) > 0)), len(fit.rate))
     indices: tuple[Any, ...] = np.indices(shape, np.int64, sparse=True)
     coordinates = fit._coordinates or [
         CurveCoordinate(f"dim_{number}", index) for number, index in enumerate(indices)
@@ -101,7 +96,8 @@ def to_dataframe(fit: Fit) -> DataFrame:
     return frame
 
 
-def _usual_numbers(stored: Iterable[str], terms: int) -> Maps:
+@lru_cache(16)
+def _usual_numbers(stored: tuple[str, ...], terms: int) -> Maps:
     """Each error stands beside its value."""
     places = column_names((name for name in stored if VARIABLES[name].axes != PARAMETERS), terms)
     values = [name for name in places if not name.endswith("_err")]

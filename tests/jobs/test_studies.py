@@ -190,6 +190,6 @@ def test_inputs_that_fit_alike_share_their_advice_and_an_odd_one_gets_its_own(mo
     inputs.append(save_stack("odd.h5", np.minimum(y, 500)))
     with pytest.warns(fastexp.FitWarning) as said:
         fastexp.fit_file(inputs, "all.csv")
-    assert len(examined) == 13
+    assert len(examined) == 7
     assert "inputs" in str(said[0].message).partition(":")[0]
     assert any(str(each.message).startswith("odd.h5: ") for each in said)

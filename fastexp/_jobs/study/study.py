@@ -41,7 +41,7 @@ class Destination:
             )
         return cls(path, not is_folder and is_table(path))
 
-    @property
+    @cached_property
     def work(self) -> PartsFolder:
         """It holds what shards report, and the rows that wait for a table."""
         return PartsFolder.of(self.path if self.is_table else self.path / ".study")
