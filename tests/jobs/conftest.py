@@ -31,6 +31,6 @@ def fitted(monkeypatch):
         names.append(reader.request.path.name)
         return fit(reader, *rest)
 
-    for name in ("run_job", "fit_small"):
-        monkeypatch.setattr(member, name, partial(noting, getattr(member, name)))
+    for owner, name in (member, "run_job"), (member.SmallInput, "read"):
+        monkeypatch.setattr(owner, name, partial(noting, getattr(owner, name)))
     return names

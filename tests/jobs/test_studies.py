@@ -167,7 +167,7 @@ def test_workers_take_whole_inputs_and_the_same_advice_comes_once():
 
 @pytest.mark.parametrize("way", ["threads", "mpi"])
 def test_a_killed_study_keeps_its_finished_inputs_and_ends_with_the_same_table(way):
-    inputs = stacks(*[(20,)] * 30)
+    inputs = stacks(*[(20,)] * 100)
     fastexp.fit_file(inputs, "expected.csv")
     with started("fit", *inputs, "-o", "all.csv") as process:
         wait_until(lambda: len(parts_of("all.csv", "*.rows")) >= 3)
@@ -193,3 +193,13 @@ def test_inputs_that_fit_alike_share_their_advice_and_an_odd_one_gets_its_own(mo
     assert len(examined) == 7
     assert "inputs" in str(said[0].message).partition(":")[0]
     assert any(str(each.message).startswith("odd.h5: ") for each in said)
+
+
+@pytest.mark.parametrize("shape", [(), (2, 3)])
+@pytest.mark.parametrize("options", [{}, {"window": "peak"}, {"terms": "auto"}, {"together": True}])
+def test_small_inputs_that_are_fitted_at_once_have_the_rows_of_their_own_results(shape, options):
+    inputs = stacks(*[shape] * 5)
+    save_stack(inputs[2], decays(shape), 2 * X)
+    fastexp.fit_file(inputs, "all.csv", **options)
+    call("export", *sorted(fastexp.fit_file(inputs, "fits", **options).iterdir()), "-o", "apart.csv")
+    assert Path("all.csv").read_bytes() == Path("apart.csv").read_bytes()

@@ -20,7 +20,7 @@ from fastexp._jobs.request import Request
 from fastexp._jobs.run import Run, check_maps
 from fastexp._jobs.study.ending import Roll, conclude
 from fastexp._jobs.study.handing_out import mapped
-from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_member, quietly
+from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_members, quietly
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
 from fastexp._jobs.study.roster import Roster
 from fastexp._jobs.study.shards import write_report
@@ -133,17 +133,12 @@ def _fates(
                 del here[number]
                 yield number, fate
     cpus, precedents = available_cpus(), Precedents() if study.destination.is_table else None
-    for number, own in here.items():
-        is_small = not (own.shard or own.executor)
-        own = quietly(own) if is_brief and is_small and not show else own
-        yield (
-            number,
-            fit_member(
-                member(number),
-                own if own.executor else replace(own, threads=cpus, precedents=precedents),
-                show,
-            ),
-        )
+
+    def run_of(own: Run) -> Run:
+        own = quietly(own) if is_brief and not (own.shard or own.executor or show) else own
+        return own if own.executor else replace(own, threads=cpus, precedents=precedents)
+
+    yield from fit_members(((number, member(number), run_of(own)) for number, own in here.items()), show)
 
 
 def _anchored(member: Member) -> Member:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from fastexp._atomic import check_output, make_folder
 from fastexp._errors import InputError, explained
+from fastexp._fitting.result import Fit
 from fastexp._jobs.folder import BusyError, PartsFolder
 from fastexp._jobs.job import identity_of, stamps_of
 from fastexp._jobs.merging import published
@@ -20,11 +22,13 @@ from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.run import Run, run_job
 from fastexp._jobs.study.remarks import collecting_warnings
-from fastexp._jobs.study.small import fit_small
+from fastexp._jobs.study.small import SmallInput, fit_stack
 from fastexp._results.rows_file import ROWS_ENDING
 
 Show = Callable[[Reader, Run, str], Sequence[str]]  # fits and prints a named input, and returns the advice
+Key = TypeVar("Key")
 Outcome = TypeVar("Outcome")
+_MOST_STACKED, _STACKED_BYTES = 32, 2**22
 _PATIENCE = 60.0  # seconds
 
 
@@ -53,18 +57,69 @@ class Fate:
         return self.state in ("busy", "refused", "failed")
 
 
-def fit_member(member: Member, run: Run, show: Show | None = None) -> Fate:
+@dataclass(frozen=True)
+class _Waiting:
+    """A small input that has been read."""
+
+    small: SmallInput
+    target: Path
+    fate: Fate
+
+
+def fit_members(members: Iterable[tuple[Key, Member, Run]], show: Show | None) -> Iterator[tuple[Key, Fate]]:
+    """In their order. Small inputs that are alike are read one after another, and then fitted at once."""
+    waiting: dict[Key, _Waiting] = {}
+
+    def finish() -> Iterator[tuple[Key, Fate]]:
+        if waiting:
+            yield from zip(waiting, _finished(list(waiting.values())), strict=True)
+            waiting.clear()
+
+    for key, member, run in members:
+        with collecting_warnings() as said:
+            outcome = attempted(partial(_fit, member, run, show))
+        if isinstance(outcome, Fate):
+            yield from finish()
+            yield key, _warned(outcome, said)
+            continue
+        if waiting and not outcome.small.stacks_with(next(iter(waiting.values())).small):
+            yield from finish()
+        waiting[key] = replace(outcome, fate=_warned(outcome.fate, said))
+        is_full = len(waiting) >= min(_MOST_STACKED, _STACKED_BYTES / outcome.small.block.y.nbytes)
+        if is_full or run.progress.shown:  # A summary gives the time of its own input.
+            yield from finish()
+    yield from finish()
+
+
+def _finished(waiting: list[_Waiting]) -> Iterator[Fate]:
     with collecting_warnings() as said:
-        fate = attempted(lambda: _fit(member, run, show))
+        fits = attempted(partial(fit_stack, [own.small for own in waiting]))
+    if len(waiting) > 1 and (said or isinstance(fits, Fate)):  # Alone, each shows whether it is the cause.
+        yield from (fate for own in waiting for fate in _finished([own]))
+        return
+    for number, own in enumerate(waiting):
+        with collecting_warnings() as more:
+            fate = fits if isinstance(fits, Fate) else attempted(partial(_written, own, fits[number]))
+        yield _warned(fate, [*own.fate.warnings, *said, *more])
+
+
+def _written(own: _Waiting, fit: Fit) -> Fate:
+    lines, advice = own.small.write(fit, own.target, own.fate.identity)
+    return replace(own.fate, advice=advice, text="\n".join(lines))
+
+
+def _warned(fate: Fate, said: Sequence[str]) -> Fate:
     return replace(fate, warnings=tuple(dict.fromkeys(said)))
 
 
 def fit_in_worker(run: Run, member: Member) -> Fate:
     # A worker goes on with its input when the caller is killed, and a rerun may meet it there.
     deadline = time.monotonic() + _PATIENCE
-    while (fate := fit_member(member, run)).state == "busy" and time.monotonic() < deadline:
+    while True:
+        ((_, fate),) = fit_members([(0, member, run)], None)
+        if fate.state != "busy" or time.monotonic() > deadline:
+            return fate
         time.sleep(0.2)
-    return fate
 
 
 def attempted(work: Callable[[], Outcome]) -> Outcome | Fate:
@@ -87,7 +142,7 @@ def quietly(run: Run) -> Run:
     return replace(run, progress=Progress(False))
 
 
-def _fit(member: Member, run: Run, show: Show | None) -> Fate:
+def _fit(member: Member, run: Run, show: Show | None) -> Fate | _Waiting:
     target = member.target
     with open_reader(member.request) as reader:
         if member.most_shown and reader.result_count <= member.most_shown:
@@ -100,12 +155,11 @@ def _fit(member: Member, run: Run, show: Show | None) -> Fate:
                 PartsFolder.of(target).tidy()
             return Fate("kept", identity, stamps, given)
         if target.suffix == ROWS_ENDING and _goes_straight(reader, run):
-            lines, advice = fit_small(reader, target, identity, run)
-        else:
-            make_folder(target.parent)
-            if member.guarded:
-                check_output(target, overwrite=True, inputs=member.guarded)
-            lines, advice = run_job(reader, target, run)
+            return _Waiting(SmallInput.read(reader, run), target, Fate("fitted", identity, stamps))
+        make_folder(target.parent)
+        if member.guarded:
+            check_output(target, overwrite=True, inputs=member.guarded)
+        lines, advice = run_job(reader, target, run)
     return Fate("shared" if run.shard else "fitted", identity, stamps, advice, text="\n".join(lines))
 
 

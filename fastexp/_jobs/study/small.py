@@ -1,15 +1,20 @@
-"""Fit a small input straight into its rows. Parts, locks and threads would take longer than the fit."""
+"""Fit small inputs straight into their rows. Parts, locks and threads would take longer than the fit."""
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from fastexp._atomic import publishing
+from fastexp._fitting.problem import Block, Problem
+from fastexp._fitting.result import Fit
 from fastexp._fitting.survey.protocol import on_block
 from fastexp._jobs.advising import Adviser
+from fastexp._jobs.fingerprint import digest
 from fastexp._jobs.job import learnt, make_header
 from fastexp._jobs.reader import Reader
 from fastexp._jobs.room import check_axes
@@ -20,23 +25,59 @@ from fastexp._results.file import HeldResult
 from fastexp._results.rows_file import write_rows
 
 
-def fit_small(reader: Reader, target: Path, identity: str, run: Run) -> tuple[list[str], Sequence[str]]:
-    """Returns the lines of the summary, if progress is shown, and the advice."""
+@dataclass(frozen=True)
+class SmallInput:
+    """One that has been read and surveyed, and whose files may be closed."""
+
+    reader: Reader
+    problem: Problem
+    block: Block
+    run: Run
+    start: float
+
+    @classmethod
+    def read(cls, reader: Reader, run: Run) -> SmallInput:
+        start, threads = time.monotonic(), threads_of(reader.request, run)
+        check_axes(reader.shape)
+        problem = reader.pose()
+        if problem.options.regions:
+            reader = reader.in_regions(on_block(reader.block(reader.whole, problem.halo), threads))
+            problem = reader.pose()
+        block = reader.block(reader.whole, problem.halo)
+        return cls(reader, learnt(problem, reader.request, on_block(block, threads)), block, run, start)
+
+    def stacks_with(self, other: SmallInput) -> bool:
+        """Whether both are curves and nothing more, of the same problem."""
+        a, b = self.problem, other.problem
+        is_bare = self.reader.sources.keys() | other.reader.sources.keys() == {"y"} and not any(a.halo)
+        return (
+            is_bare
+            and a.options.offset != "pooled"
+            and (a.options, a.learnt, a.shape, self.block.y.dtype)
+            == (b.options, b.learnt, b.shape, other.block.y.dtype)
+            and digest(a.x) == digest(b.x)
+        )
+
+    def write(self, fit: Fit, target: Path, identity: str) -> tuple[list[str], Sequence[str]]:
+        """Returns the lines of the summary, if progress is shown, and the advice."""
+        reader, run = self.reader, self.run
+        result = HeldResult(make_header(self.problem, reader, identity), target)
+        result.write(reader.whole, fit)
+        result.advice = Adviser(self.problem, reader, self.block).advice(run.precedents, result)
+        with publishing(target, synced=False) as draft:
+            write_rows(table_with_maps(result, run.maps), draft, identity, result.advice)
+        if not run.progress.shown:
+            return [], result.advice
+        return [*describe_job(result.header, fit.status.size, self.start), *summarise(result)], result.advice
+
+
+def fit_stack(inputs: Sequence[SmallInput]) -> list[Fit]:
+    """In one call of the kernels. A curve's bits do not depend on the others."""
     from fastexp._fitting.solve import solve_block
 
-    start, threads = time.monotonic(), threads_of(reader.request, run)
-    check_axes(reader.shape)
-    problem = reader.pose()
-    if problem.options.regions:
-        reader = reader.in_regions(on_block(reader.block(reader.whole, problem.halo), threads))
-        problem = reader.pose()
-    block = reader.block(reader.whole, problem.halo)
-    problem = learnt(problem, reader.request, on_block(block, threads))
-    result = HeldResult(make_header(problem, reader, identity), target)
-    result.write(reader.whole, solve_block(problem, block, threads))
-    result.advice = Adviser(problem, reader, block).advice(run.precedents, result)
-    with publishing(target, synced=False) as draft:
-        write_rows(table_with_maps(result, run.maps), draft, identity, result.advice)
-    if not run.progress.shown:
-        return [], result.advice
-    return [*describe_job(result.header, math.prod(reader.shape), start), *summarise(result)], result.advice
+    first, threads = inputs[0], threads_of(inputs[0].reader.request, inputs[0].run)
+    if len(inputs) == 1:
+        return [solve_block(first.problem, first.block, threads)]
+    y = np.stack([own.block.y for own in inputs])
+    fit = solve_block(replace(first.problem, shape=y.shape, halo=(0,) * (y.ndim - 1)), Block(y), threads)
+    return [fit[number] for number in range(len(inputs))]
