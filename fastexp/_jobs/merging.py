@@ -28,7 +28,7 @@ from fastexp._results.writer import ResultSink, write_result
 
 _COPYING_THREADS = 3  # One writes while the others read and check.
 _MOST_RUNS_NAMED = 20
-_MOST_HELD = 2**22  # bytes of a result that becomes a table without a file between
+MOST_HELD = 2**22  # bytes of a result that is put together in memory
 # Only shards leave their advice in the record, and a merge does not open the input.
 _NOT_CHECKED = (
     "The job was interrupted before the fit as a whole was checked, so a wrong model may go unnoticed. "
@@ -46,7 +46,7 @@ def writing_output(
     as_table = as_rows or is_table(output)
     with publishing(output, overwrite, folder.path, synced=not as_rows) as draft, ExitStack() as stack:
         result: ResultFile
-        if as_table and result_bytes(header.fit_options, math.prod(header.shape)) <= _MOST_HELD:
+        if as_table and result_bytes(header.fit_options, math.prod(header.shape)) <= MOST_HELD:
             yield (result := HeldResult(header, output))
         else:
             hdf5 = draft_path(folder.path) if as_table else draft

@@ -1,4 +1,4 @@
-"""Spare most of a table's many small inputs the search for advice, where they fit as earlier ones did."""
+"""Spare most of a study's many small inputs the search for advice, where they fit as earlier ones did."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ class _Likeness:
 
 
 class Precedents:
-    def __init__(self) -> None:
+    def __init__(self, lends_advice: bool) -> None:
+        """A result file keeps its advice, which must have its own figures. So only silence is lent to it."""
+        self._lends_advice = lends_advice
         self._seen: dict[str, _Likeness] = defaultdict(_Likeness)
 
     def advice(self, problem: Problem, result: ResultFile, examine: Callable[[], Advice]) -> Advice:
@@ -44,6 +46,7 @@ class Precedents:
         if (
             alike.inputs <= _EXAMINED_FIRST
             or len(alike.kinds) != 1
+            or (alike.advice and not self._lends_advice)
             or alike.inputs >= _THEN_AFTER * alike.last
         ):
             alike.advice, alike.last = examine(), alike.inputs

@@ -55,7 +55,7 @@ class Run:
     executor: Executor | None = None
     maps: tuple[str, ...] = ()  # further columns, if the output is a table
     threads: int | None = None  # unless the request names a number
-    precedents: Precedents | None = None  # the advice on earlier inputs of the same table
+    precedents: Precedents | None = None  # the advice on earlier inputs of the same study
     sums: PartsFolder | None = None  # where inputs that are fitted together keep their tallies
 
 

@@ -12,6 +12,8 @@ from fastexp._fitting.context import CurveCoordinate
 from fastexp._inputs.source import Axis
 from fastexp._text import storable
 
+PROVENANCE = "provenance"  # the group of all that is not a variable or its axis
+
 
 def coordinates_in(
     axes: Sequence[Axis], shape: tuple[int, ...], region: Sequence[int | slice]
@@ -38,21 +40,27 @@ def coordinates_in(
     return tuple(found)
 
 
-def write_others(group: h5py.Group, axis: Axis, scale: h5py.Dataset, number: int) -> list[dict[str, str]]:
-    """Store the other coordinates along an axis. Returns what `read_others` needs."""
-    described = []
-    for place, other in enumerate(axis.others):
-        values = np.asarray(other.values)
-        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+def describe_others(axis: Axis, number: int) -> list[dict[str, str]]:
+    """What `read_others` needs of the other coordinates along an axis."""
+    return [
+        {
+            "name": storable(other.name),
+            "units": storable(other.units),
+            "type": np.asarray(other.values).dtype.newbyteorder("=").str,
+            "dataset": f"/{PROVENANCE}/coordinate_{number}_{place}",
+        }
+        for place, other in enumerate(axis.others)
+    ]
+
+
+def write_others(file: h5py.File, axis: Axis, scale: h5py.Dataset, number: int) -> None:
+    for other, about in zip(axis.others, describe_others(axis, number), strict=True):
+        values = np.asarray(other.values, about["type"])
         if values.dtype.kind == "U":
             stored = np.array([storable(label) for label in values.tolist()], h5py.string_dtype())
         else:  # Seconds as floats would lose the nanoseconds of a date.
             stored = values.view({"M": "i8", "m": "i8", "b": "u1"}.get(values.dtype.kind, values.dtype))
-        dataset = group.create_dataset(f"coordinate_{number}_{place}", data=stored)
-        dataset.dims[0].attach_scale(scale)
-        about = {"name": other.name, "units": other.units, "type": values.dtype.str, "dataset": dataset.name}
-        described.append({key: storable(text) for key, text in about.items()})
-    return described
+        file.create_dataset(about["dataset"], data=stored).dims[0].attach_scale(scale)
 
 
 def read_others(file: h5py.File, described: Sequence[dict[str, str]]) -> tuple[Axis, ...]:

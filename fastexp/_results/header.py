@@ -1,4 +1,4 @@
-"""Everything in a result file but the fitted numbers. docs/result-file.md describes the format."""
+"""What a result file says of its fit. docs/result-file.md describes the format."""
 
 from __future__ import annotations
 
@@ -18,26 +18,21 @@ from fastexp._fitting.context import Context
 from fastexp._fitting.option_values import PER_CURVE
 from fastexp._fitting.options import Options
 from fastexp._fitting.problem import Learnt
-from fastexp._fitting.variables import PARAMETERS, TERM, VARIABLES, axis_labels, shapes
+from fastexp._fitting.variables import VARIABLES, axis_labels, shapes
 from fastexp._inputs.source import Axis
-from fastexp._results.coordinates import read_others, write_others
+from fastexp._results.coordinates import PROVENANCE, describe_others, read_others
+from fastexp._results.frame import Frame, read_scale, with_free_names
 from fastexp._text import storable
-from fastexp._times import as_seconds
 from fastexp._version import __version__
 
 NEWEST_FORMAT = 2
 SPACE, SPACE_BITS = 3, 7  # NIfTI's first axes are for space, and these bits of xyzt_units give their unit.
-_GROUP = "provenance"
 # The fields that go into the group's JSON record as they are.
 _OF_HEADER = ("dataset", "axis", "notes", "placement", "files", "fingerprint")
 _OF_CONTEXT = ("x_units", "y_units", "period", "irf_shift", "irf_background")
 # Release 1.1.0 rejects a record in which anything else is `settled`, so the rest of Learnt is `also_settled`.
 _SETTLED = {"window", "irf_shift", "pulse", "sigma", "background", "background_effect"}
 _SETTLED |= {"rates", "information", "variance", "status"}
-_RESERVED = {*TERM, *PARAMETERS, _GROUP, "covariance", "ok", "fraction"}
-# netCDF's mark for an axis without coordinates. It spares readers an index as long as a long list of curves.
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
-_LONGEST_INDEX = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,31 +101,33 @@ class Header:
     def units(self, name: str) -> str:
         return self.context.units(VARIABLES[name])
 
+    @cached_property
+    def frame(self) -> Frame:
+        shapes, context = self.shapes(), self.context
+        return Frame(
+            self.shape,
+            with_free_names(self.axes, shapes),
+            [Axis(name, np.array(labels)) for name, labels in axis_labels(self.fit_options).items()],
+            replace(self.x, name="x"),
+            Axis("irf_x", context.irf_x, context.x_units),
+            context.irf,
+            {name: (shape, self.units(name)) for name, shape in shapes.items()},
+        )
 
-def write_header(file: h5py.File, header: Header) -> list[h5py.Dataset]:
-    """Write the header. Returns the dimension scales of the curves' axes."""
-    axes = _with_free_names(header.axes, header.shapes())
-    scales = [_write_scale(file, axis, length) for axis, length in zip(axes, header.shape, strict=True)]
-    for name, labels in axis_labels(header.fit_options).items():
-        _write_scale(file, Axis(name, np.array(labels)), len(labels))
 
+def write_header(file: h5py.File, header: Header) -> None:
+    """Into a file that has the axes of the header's frame."""
     file.attrs["fastexp_version"] = __version__
     file.attrs["options"] = json.dumps(header.options)
     file.attrs["source"] = storable(header.source)
-    file.attrs["NX_class"] = "NXdata"
-    file.attrs["signal"] = "lifetime"
-    # Viewers can plot against numbers only.
-    plotted = [axis.name if _can_plot(scale) else "." for axis, scale in zip(axes, scales, strict=True)]
-    file.attrs["axes"] = np.array(["term", *plotted], h5py.string_dtype())
 
-    context, learnt = header.context, vars(header.learnt)
-    group = file.create_group(_GROUP)
+    context, learnt, axes = header.context, vars(header.learnt), header.frame.axes
     record = {name: getattr(header, name) for name in _OF_HEADER}
     record |= {name: getattr(context, name) for name in _OF_CONTEXT}
     record |= {
         "source": str(header.source),
         "axes": [{"name": axis.name, "coordinates": axis.values is not None} for axis in axes],
-        "other_coordinates": [write_others(group, axis, scales[k], k) for k, axis in enumerate(axes)],
+        "other_coordinates": [describe_others(axis, k) for k, axis in enumerate(axes)],
         "x_name": header.x.name,
         "settled": {name: value for name, value in learnt.items() if name in _SETTLED},
         "also_settled": {name: value for name, value in learnt.items() if name not in _SETTLED},
@@ -142,17 +139,11 @@ def write_header(file: h5py.File, header: Header) -> list[h5py.Dataset]:
         record["settled"]["format"] = header.format
     if header.placement:
         record["placement"], record["placement_in_time"] = _space_and_time(header.placement)
-    group.attrs["record"] = json.dumps(record)
-    if header.x.values is not None:
-        _write_scale(group, replace(header.x, name="x"), len(header.x.values))
-    if context.irf is not None:
-        irf_x = _write_scale(group, Axis("irf_x", context.irf_x, context.x_units), len(context.irf))
-        group.create_dataset("irf", data=context.irf).dims[0].attach_scale(irf_x)
-    return scales
+    file[PROVENANCE].attrs["record"] = json.dumps(record)
 
 
 def read_header(file: h5py.File) -> Header:
-    group = file[_GROUP]
+    group = file[PROVENANCE]
     record = json.loads(group.attrs["record"])
     x, irf_x, irf = (group[name][()] if name in group else None for name in ("x", "irf_x", "irf"))
     if record["settled"].pop("format", 1) > NEWEST_FORMAT:
@@ -160,7 +151,7 @@ def read_header(file: h5py.File) -> Header:
     if "placement_in_time" in record:
         record["placement"] |= record["placement_in_time"]
     first, last = record["window"] or (np.nan, np.nan)
-    axes = [_read_scale(file, **axis) for axis in record["axes"]]
+    axes = [read_scale(file, **axis) for axis in record["axes"]]
     for k, described in enumerate(record.get("other_coordinates", ())):
         axes[k] = replace(axes[k], others=read_others(file, described))
     return Header(
@@ -187,72 +178,3 @@ def _recorded(record: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """Fields from JSON, which has no tuples. Those that an older file lacks keep their defaults."""
     found = {name: record[name] for name in names if name in record}
     return {name: tuple(value) if isinstance(value, list) else value for name, value in found.items()}
-
-
-def set_units(dataset: h5py.Dataset, units: str) -> None:
-    if units:
-        dataset.attrs["units"] = storable(units)
-
-
-def _with_free_names(axes: tuple[Axis, ...], variables: Iterable[str]) -> list[Axis]:
-    """Give each axis a name that HDF5 and netCDF allow, and that nothing else in the file has."""
-    taken, renamed = {*_RESERVED, *variables}, []
-    for number, axis in enumerate(axes):
-        name = re.sub(r"[/\x00-\x1f]", "_", storable(axis.name)).strip(" .")[:60] or f"dim_{number}"
-        while name in taken:
-            name += "_axis"
-        taken.add(name)
-        renamed.append(replace(axis, name=name))
-    return renamed
-
-
-def _write_scale(group: h5py.Group, axis: Axis, length: int) -> h5py.Dataset:
-    if axis.values is None and length > _LONGEST_INDEX:
-        scale = group.create_dataset(axis.name, (length,), "f4", chunks=True)
-        scale.make_scale(f"{_BARE_DIMENSION}{length:10d}")
-        return scale
-    values, units = _as_stored(np.arange(length) if axis.values is None else axis.values, axis.units)
-    scale = group.create_dataset(axis.name, data=values)
-    scale.make_scale(axis.name)
-    set_units(scale, units)
-    return scale
-
-
-def stored_axes(header: Header) -> tuple[Axis, ...]:
-    """The axes as they would be read back from a result file."""
-    axes = []
-    for axis in _with_free_names(header.axes, header.shapes()):
-        values, units = (None, axis.units) if axis.values is None else _as_stored(axis.values, axis.units)
-        values = values.astype(str) if values is not None and values.dtype.kind == "O" else values
-        others = tuple(
-            replace(own, name=storable(own.name), units=storable(own.units)) for own in axis.others
-        )
-        axes.append(Axis(axis.name, values, storable(units), others=others))
-    return tuple(axes)
-
-
-def _as_stored(values: Any, units: str) -> tuple[NDArray[Any], str]:
-    values = np.asarray(values)
-    kind = values.dtype.kind
-    if kind in "Mm":
-        values, units = as_seconds(values), "seconds since 1970-01-01" if kind == "M" else "s"
-    elif kind in "iu":
-        values = values.astype(values.dtype.newbyteorder("="))
-    elif kind == "f":
-        values = values.astype(np.float32 if values.itemsize <= 4 else np.float64)
-    else:
-        labels = [label.decode(errors="replace") if isinstance(label, bytes) else label for label in values]
-        values = np.array([storable(label) for label in labels], h5py.string_dtype())
-    return values, units
-
-
-def _can_plot(scale: h5py.Dataset) -> bool:
-    return scale.dtype.kind in "iuf" and not scale.attrs["NAME"].startswith(_BARE_DIMENSION.encode())
-
-
-def _read_scale(file: h5py.File, name: str, coordinates: bool) -> Axis:
-    scale = file[name]
-    values = None
-    if coordinates:
-        values = scale.asstr()[()].astype(str) if scale.dtype.kind == "O" else scale[()]
-    return Axis(name, values, scale.attrs.get("units", ""))

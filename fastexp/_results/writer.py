@@ -8,7 +8,6 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,8 +18,8 @@ from fastexp._fitting.binning import Region
 from fastexp._fitting.result import Fit
 from fastexp._fitting.threads import uninterrupted
 from fastexp._fitting.variables import VARIABLES
-from fastexp._results.header import Header, set_units, write_header
-from fastexp._status import STATUS_ATTRIBUTES
+from fastexp._results.frame import write_frame
+from fastexp._results.header import Header, write_header
 
 _SYNC_BYTES = 2**26
 
@@ -89,19 +88,8 @@ class ResultWriter:
         self.advice: tuple[str, ...] = ()
         self._raw, self._chunks = raw, chunks
         self._lock = threading.Lock()
-        self._datasets = {}
-        scales, scale_of = write_header(file, header), cache(file.__getitem__)
-        for name, shape in header.shapes().items():
-            axes, dtype = VARIABLES[name].axes, VARIABLES[name].dtype
-            dataset = file.create_dataset(
-                name, shape, dtype, chunks=(1,) * len(axes) + chunks if shape else None
-            )
-            for k, scale in enumerate([*map(scale_of, axes), *scales][: len(shape)]):
-                dataset.dims[k].attach_scale(scale)
-            set_units(dataset, header.units(name))
-            self._datasets[name] = dataset
-        self._datasets["status"].attrs.update(STATUS_ATTRIBUTES)
-        self._datasets["lifetime"].attrs["interpretation"] = "image" if len(header.shape) > 1 else "spectrum"
+        self._datasets = write_frame(file, header.frame, chunks)
+        write_header(file, header)
 
     def write(self, region: Region, fit: Fit) -> None:
         arrays = {name: np.asarray(getattr(fit, name), VARIABLES[name].dtype, "C") for name in self._datasets}
@@ -136,5 +124,9 @@ def write_result(path: Path, header: Header, chunks: tuple[int, ...]) -> Iterato
             writer = ResultWriter(file, raw, header, chunks)
         yield writer
         with uninterrupted():
-            file.attrs["advice"] = json.dumps(writer.advice)
-            file.attrs["fastexp_format"] = header.format  # Last, so that it vouches for the rest.
+            write_ending(file, header, writer.advice)
+
+
+def write_ending(file: h5py.File, header: Header, advice: tuple[str, ...]) -> None:
+    file.attrs["advice"] = json.dumps(advice)
+    file.attrs["fastexp_format"] = header.format  # Last, so that it vouches for the rest.

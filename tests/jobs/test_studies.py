@@ -1,9 +1,11 @@
 """Several inputs in one call."""
 
+import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pyarrow.parquet
 import pytest
@@ -203,3 +205,51 @@ def test_small_inputs_that_are_fitted_at_once_have_the_rows_of_their_own_results
     fastexp.fit_file(inputs, "all.csv", **options)
     call("export", *sorted(fastexp.fit_file(inputs, "fits", **options).iterdir()), "-o", "apart.csv")
     assert Path("all.csv").read_bytes() == Path("apart.csv").read_bytes()
+
+
+def contents(path):
+    """All of a result file but its references and its fingerprint, which names the plan of a job."""
+    found = {}
+
+    def note(name, node):
+        attrs = {key: value for key, value in node.attrs.items() if not key.endswith("_LIST")}
+        found[name] = re.sub(r'"fingerprint": "\w+"', "", repr(sorted(attrs.items())))
+        if isinstance(node, h5py.Dataset):
+            scales = [[scale.name for scale in axis.values()] for axis in node.dims]
+            found[name] += repr((node.dtype, scales, np.asarray(node[()]).tolist()))
+
+    with h5py.File(path) as file:
+        note("", file)
+        file.visititems(note)
+    return found
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"window": "peak", "covariance": True},
+        {"regions": "all"},
+        {"irf": "{stem}.npy", "irf_shift": "fit"},
+    ],
+)
+def test_each_small_result_in_a_folder_holds_what_a_fit_of_its_input_alone_writes(options):
+    inputs = stacks((2, 3), (2, 3), (2, 3), (), (4,))
+    save_stack(inputs[2], decays((2, 3)), 2 * X)
+    for number, name in enumerate(inputs):
+        np.save(Path(name).stem, np.exp(-((np.arange(X.size) - 1) ** 2) / (1 + number)))
+    fastexp.fit_file(inputs, "fits", **options)
+    assert len(names_in(Path("fits"))) == len(inputs)
+    for name in inputs:
+        alone = fastexp.fit_file(name, "alone.h5", overwrite=True, **options)
+        assert contents(Path("fits", name).with_suffix(".fit.h5")) == contents(alone)
+
+
+@pytest.mark.parametrize(("noise", "searches"), [("poisson", 6), ("gaussian", 20)])
+def test_results_in_a_folder_share_the_lack_of_advice_but_no_advice(noise, searches, monkeypatch):
+    examined, usual = [], advise.advise
+    monkeypatch.setattr(advise, "advise", lambda *given: examined.append(1) or usual(*given))
+    y = decays((200,))
+    fastexp.fit_file([save_stack(f"s{number}.h5", y) for number in range(20)], "fits", noise=noise)
+    assert len(examined) == searches
+    assert bool(fastexp.load("fits/s19.fit.h5").advice) == (noise == "gaussian")

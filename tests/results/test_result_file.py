@@ -1,6 +1,7 @@
 import csv
 import io
 import shutil
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -19,8 +20,9 @@ from fastexp._fitting.result import Fit
 from fastexp._fitting.variables import FIELDS, VARIABLES, shapes
 from fastexp._inputs.source import Axis
 from fastexp._jobs.summary import describe_result
-from fastexp._results.file import open_result
+from fastexp._results.file import HeldResult, open_result
 from fastexp._results.header import Header
+from fastexp._results.small_file import as_bytes
 from fastexp._results.table import table_of_file
 from fastexp._results.table_output import write_csv
 from fastexp._results.writer import write_result
@@ -41,7 +43,7 @@ def random_fit(shape, covariance=False, own_origin=False, context=CONTEXT):
     return Fit(**arrays, advice=("Try σ.", "Or not."), _context=context, _options=options)
 
 
-def save(path, fit, axes=None):
+def save(path, fit, axes=None, from_a_blank=False):
     shape = np.shape(fit.status)
     header = Header(
         shape=shape,
@@ -54,17 +56,22 @@ def save(path, fit, axes=None):
         axis=len(shape),
         learnt=Learnt(),
     )
-    with write_result(path, header, tuple(-(-length // 2) for length in shape)) as writer:
-        writer.advice = fit.advice
-        writer.write(tuple(slice(0, length) for length in shape), fit)
+    chunks = tuple(-(-length // 2) for length in shape)
+    writing = nullcontext(HeldResult(header, path)) if from_a_blank else write_result(path, header, chunks)
+    with writing as sink:
+        sink.advice = fit.advice
+        sink.write(tuple(slice(0, length) for length in shape), fit)
+    if from_a_blank:
+        path.write_bytes(as_bytes(header, sink))
     return path
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (5,), (3, 4), (2, 3, 4), (2, 1, 3, 2)])
 @pytest.mark.parametrize("extras", [False, True])
-def test_a_result_of_any_rank_opens_in_load_xarray_and_silx(tmp_path, shape, extras):
+@pytest.mark.parametrize("from_a_blank", [False, True])
+def test_a_result_of_any_rank_opens_in_load_xarray_and_silx(tmp_path, shape, extras, from_a_blank):
     fit = random_fit(shape, covariance=extras, own_origin=extras)
-    path = save(tmp_path / "fit.h5", fit)
+    path = save(tmp_path / "fit.h5", fit, from_a_blank=from_a_blank)
     assert_same_bits(fastexp.load(path), fit)
     names = tuple(f"dim_{number}" for number in range(len(shape)))
     for engine in ENGINES:
@@ -107,7 +114,7 @@ def test_labels_coordinates_and_clashing_names_become_named_dimensions(tmp_path,
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_very_long_axis_is_named_but_has_no_stored_index(tmp_path, monkeypatch, engine):
-    monkeypatch.setattr("fastexp._results.header._LONGEST_INDEX", 4)
+    monkeypatch.setattr("fastexp._results.frame._LONGEST_INDEX", 4)
     path = save(tmp_path / "fit.h5", random_fit((5,)))
     with xarray.open_dataset(path, engine=engine) as dataset:
         assert dataset.chi2.sizes == {"dim_0": 5}

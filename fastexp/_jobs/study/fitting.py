@@ -132,7 +132,8 @@ def _fates(
             if fate.state != "to show":
                 del here[number]
                 yield number, fate
-    cpus, precedents = available_cpus(), Precedents() if study.destination.is_table else None
+    cpus, is_table = available_cpus(), study.destination.is_table
+    precedents = Precedents(lends_advice=is_table) if is_table or is_brief else None
 
     def run_of(own: Run) -> Run:
         own = quietly(own) if is_brief and not (own.shard or own.executor or show) else own

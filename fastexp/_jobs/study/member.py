@@ -16,10 +16,11 @@ from fastexp._errors import InputError, explained
 from fastexp._fitting.result import Fit
 from fastexp._jobs.folder import BusyError, PartsFolder
 from fastexp._jobs.job import identity_of, stamps_of
-from fastexp._jobs.merging import published
+from fastexp._jobs.merging import MOST_HELD, published
 from fastexp._jobs.progress import Progress
 from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request
+from fastexp._jobs.room import result_bytes
 from fastexp._jobs.run import Run, run_job
 from fastexp._jobs.study.remarks import collecting_warnings
 from fastexp._jobs.study.small import SmallInput, fit_stack
@@ -154,18 +155,20 @@ def _fit(member: Member, run: Run, show: Show | None) -> Fate | _Waiting:
             if not run.shard:
                 PartsFolder.of(target).tidy()
             return Fate("kept", identity, stamps, given)
-        if target.suffix == ROWS_ENDING and _goes_straight(reader, run):
+        if target.suffix != ROWS_ENDING:
+            make_folder(target.parent)
+            check_output(target, run.overwrite, (*member.guarded, *reader.files))
+        if _goes_straight(reader, target, run):
             return _Waiting(SmallInput.read(reader, run), target, Fate("fitted", identity, stamps))
-        make_folder(target.parent)
-        if member.guarded:
-            check_output(target, overwrite=True, inputs=member.guarded)
         lines, advice = run_job(reader, target, run)
     return Fate("shared" if run.shard else "fitted", identity, stamps, advice, text="\n".join(lines))
 
 
-def _goes_straight(reader: Reader, run: Run) -> bool:
-    request, is_shared_out = reader.request, run.shard or run.executor
-    fits_memory = math.prod(reader.shape) * reader.load.working <= request.memory
+def _goes_straight(reader: Reader, target: Path, run: Run) -> bool:
+    request, is_shared_out, curves = reader.request, run.shard or run.executor, math.prod(reader.shape)
+    fits_memory = curves * reader.load.working <= request.memory
+    if target.suffix != ROWS_ENDING and result_bytes(request.options, curves) > MOST_HELD:
+        return False
     return (
         reader.is_small and fits_memory and not (is_shared_out or reader.has_parts or request.options.events)
     )

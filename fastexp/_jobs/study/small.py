@@ -1,4 +1,4 @@
-"""Fit small inputs straight into their rows. Parts, locks and threads would take longer than the fit."""
+"""Fit small inputs straight into their results. Parts and threads would take longer than the fit."""
 
 from __future__ import annotations
 
@@ -10,19 +10,23 @@ from pathlib import Path
 import numpy as np
 
 from fastexp._atomic import publishing
+from fastexp._errors import OutputExistsError
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.result import Fit
 from fastexp._fitting.survey.protocol import on_block
 from fastexp._jobs.advising import Adviser
 from fastexp._jobs.fingerprint import digest
+from fastexp._jobs.folder import PartsFolder
 from fastexp._jobs.job import learnt, make_header
+from fastexp._jobs.merging import published
 from fastexp._jobs.reader import Reader
 from fastexp._jobs.room import check_axes
 from fastexp._jobs.run import Run, threads_of
 from fastexp._jobs.summary import describe_job, summarise
 from fastexp._results.export import table_with_maps
 from fastexp._results.file import HeldResult
-from fastexp._results.rows_file import write_rows
+from fastexp._results.rows_file import ROWS_ENDING, write_rows
+from fastexp._results.small_file import as_bytes
 
 
 @dataclass(frozen=True)
@@ -61,14 +65,28 @@ class SmallInput:
     def write(self, fit: Fit, target: Path, identity: str) -> tuple[list[str], Sequence[str]]:
         """Returns the lines of the summary, if progress is shown, and the advice."""
         reader, run = self.reader, self.run
-        result = HeldResult(make_header(self.problem, reader, identity), target)
+        header = make_header(self.problem, reader, identity)
+        result = HeldResult(header, target)
         result.write(reader.whole, fit)
         result.advice = Adviser(self.problem, reader, self.block).advice(run.precedents, result)
-        with publishing(target, synced=False) as draft:
-            write_rows(table_with_maps(result, run.maps), draft, identity, result.advice)
+        if target.suffix == ROWS_ENDING:
+            with publishing(target, synced=False) as draft:
+                write_rows(table_with_maps(result, run.maps), draft, identity, result.advice)
+        else:
+            _publish(as_bytes(header, result), target, identity, run.overwrite)
         if not run.progress.shown:
             return [], result.advice
         return [*describe_job(result.header, fit.status.size, self.start), *summarise(result)], result.advice
+
+
+def _publish(content: bytes, target: Path, identity: str, overwrite: bool) -> None:
+    folder = PartsFolder.of(target)
+    try:
+        with folder.claim(alone=True), publishing(target, overwrite, folder.path) as draft:
+            draft.write_bytes(content)
+    except OutputExistsError:
+        if not published(target)[0].startswith(identity):  # If it does, another job was quicker.
+            raise
 
 
 def fit_stack(inputs: Sequence[SmallInput]) -> list[Fit]:
