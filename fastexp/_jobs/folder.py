@@ -27,9 +27,9 @@ from fastexp._errors import InputError
 from fastexp._fitting.problem import Learnt
 from fastexp._fitting.threads import uninterrupted
 from fastexp._jobs.plan import Plan
-from fastexp._results.frame import write_axes
 from fastexp._results.header import Header, read_header, write_header
 from fastexp._results.rows_file import ROWS_ENDING
+from fastexp._results.skeleton import write_axes
 from fastexp._results.writer import create_hdf5
 
 if sys.platform != "win32":
@@ -119,7 +119,7 @@ class PartsFolder:
         job |= {"maps": record.maps} if record.maps else {}  # Release 1.1.0 refuses an unknown field.
         path = self.record(record.header.fingerprint)
         with publishing(path) as draft, create_hdf5(draft) as (file, _), uninterrupted():
-            write_axes(file, record.header.frame)
+            write_axes(file, record.header.skeleton)
             write_header(file, record.header)
             file.attrs["job"] = json.dumps(job, default=asdict)
 

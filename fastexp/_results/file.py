@@ -21,8 +21,8 @@ from fastexp._fitting.result import Fit
 from fastexp._fitting.slabs import row_major_slabs
 from fastexp._fitting.variables import FIELDS, VARIABLES
 from fastexp._results.coordinates import coordinates_in
-from fastexp._results.frame import as_read_back
 from fastexp._results.header import NEWEST_FORMAT, Header, read_header
+from fastexp._results.skeleton import as_read_back
 from fastexp._status import Status
 
 _HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
@@ -96,7 +96,7 @@ class HeldResult(ResultFile):
     """A small result that is written and read in memory."""
 
     def __init__(self, header: Header, path: Path) -> None:
-        axes = tuple(map(as_read_back, header.frame.axes))
+        axes = tuple(map(as_read_back, header.skeleton.axes))
         self.path, self.header, self.advice = path, replace(header, axes=axes), ()
         self._datasets = {
             name: np.zeros(shape, VARIABLES[name].dtype) for name, shape in header.shapes().items()

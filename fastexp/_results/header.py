@@ -21,7 +21,7 @@ from fastexp._fitting.problem import Learnt
 from fastexp._fitting.variables import VARIABLES, axis_labels, shapes
 from fastexp._inputs.source import Axis
 from fastexp._results.coordinates import PROVENANCE, describe_others, read_others
-from fastexp._results.frame import Frame, read_scale, with_free_names
+from fastexp._results.skeleton import Skeleton, read_scale, with_free_names
 from fastexp._text import storable
 from fastexp._version import __version__
 
@@ -102,9 +102,9 @@ class Header:
         return self.context.units(VARIABLES[name])
 
     @cached_property
-    def frame(self) -> Frame:
+    def skeleton(self) -> Skeleton:
         shapes, context = self.shapes(), self.context
-        return Frame(
+        return Skeleton(
             self.shape,
             with_free_names(self.axes, shapes),
             [Axis(name, np.array(labels)) for name, labels in axis_labels(self.fit_options).items()],
@@ -116,12 +116,12 @@ class Header:
 
 
 def write_header(file: h5py.File, header: Header) -> None:
-    """Into a file that has the axes of the header's frame."""
+    """Into a file that has the axes of the header's skeleton."""
     file.attrs["fastexp_version"] = __version__
     file.attrs["options"] = json.dumps(header.options)
     file.attrs["source"] = storable(header.source)
 
-    context, learnt, axes = header.context, vars(header.learnt), header.frame.axes
+    context, learnt, axes = header.context, vars(header.learnt), header.skeleton.axes
     record = {name: getattr(header, name) for name in _OF_HEADER}
     record |= {name: getattr(context, name) for name in _OF_CONTEXT}
     record |= {

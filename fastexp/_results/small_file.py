@@ -13,14 +13,14 @@ import h5py
 
 from fastexp._fitting.threads import uninterrupted
 from fastexp._results.file import HeldResult
-from fastexp._results.frame import write_frame
 from fastexp._results.header import Header, write_header
+from fastexp._results.skeleton import write_skeleton
 from fastexp._results.writer import write_ending
 
 
 def as_bytes(header: Header, result: HeldResult) -> bytes:
     with uninterrupted():
-        blank, places = _blank(pickle.dumps(header.frame))
+        blank, places = _blank(pickle.dumps(header.skeleton))
         memory = io.BytesIO(blank)
         for name, place in places.items():
             memory.seek(place)
@@ -32,11 +32,11 @@ def as_bytes(header: Header, result: HeldResult) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _blank(pickled_frame: bytes) -> tuple[bytes, dict[str, int]]:
-    """The file, and where each variable begins in it. A frame holds arrays, so only its pickle has a hash."""
+def _blank(pickled: bytes) -> tuple[bytes, dict[str, int]]:
+    """The file, and where each variable begins. A skeleton holds arrays, so only its pickle has a hash."""
     memory, places = io.BytesIO(), {}
     with h5py.File(memory, "w", track_order=True) as file:
-        for name, dataset in write_frame(file, pickle.loads(pickled_frame), None).items():
+        for name, dataset in write_skeleton(file, pickle.loads(pickled), None).items():
             dataset[...] = 0  # Until it is written it has no place.
             places[name] = dataset.id.get_offset()
     return memory.getvalue(), places

@@ -18,8 +18,8 @@ from fastexp._fitting.binning import Region
 from fastexp._fitting.result import Fit
 from fastexp._fitting.threads import uninterrupted
 from fastexp._fitting.variables import VARIABLES
-from fastexp._results.frame import write_frame
 from fastexp._results.header import Header, write_header
+from fastexp._results.skeleton import write_skeleton
 
 _SYNC_BYTES = 2**26
 
@@ -88,7 +88,7 @@ class ResultWriter:
         self.advice: tuple[str, ...] = ()
         self._raw, self._chunks = raw, chunks
         self._lock = threading.Lock()
-        self._datasets = write_frame(file, header.frame, chunks)
+        self._datasets = write_skeleton(file, header.skeleton, chunks)
         write_header(file, header)
 
     def write(self, region: Region, fit: Fit) -> None:

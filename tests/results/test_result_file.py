@@ -114,7 +114,7 @@ def test_labels_coordinates_and_clashing_names_become_named_dimensions(tmp_path,
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_very_long_axis_is_named_but_has_no_stored_index(tmp_path, monkeypatch, engine):
-    monkeypatch.setattr("fastexp._results.frame._LONGEST_INDEX", 4)
+    monkeypatch.setattr("fastexp._results.skeleton._LONGEST_INDEX", 4)
     path = save(tmp_path / "fit.h5", random_fit((5,)))
     with xarray.open_dataset(path, engine=engine) as dataset:
         assert dataset.chi2.sizes == {"dim_0": 5}

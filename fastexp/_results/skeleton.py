@@ -25,8 +25,8 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 _LONGEST_INDEX = 2**20
 
 
-class Frame(NamedTuple):
-    """Results of one frame differ only in their fitted numbers and in some attributes."""
+class Skeleton(NamedTuple):
+    """Results of one skeleton differ only in their fitted numbers and in some attributes."""
 
     shape: tuple[int, ...]  # of the curves
     axes: list[Axis]  # of the curves
@@ -37,32 +37,38 @@ class Frame(NamedTuple):
     variables: dict[str, tuple[tuple[int, ...], str]]  # each one's shape and units
 
 
-def write_axes(file: h5py.File, frame: Frame) -> list[h5py.Dataset]:
+def write_axes(file: h5py.File, skeleton: Skeleton) -> list[h5py.Dataset]:
     """Write all but the variables. Returns the dimension scales of the curves' axes."""
-    scales = [_write_scale(file, axis, length) for axis, length in zip(frame.axes, frame.shape, strict=True)]
-    for axis in frame.labelled:
+    scales = [
+        _write_scale(file, axis, length) for axis, length in zip(skeleton.axes, skeleton.shape, strict=True)
+    ]
+    for axis in skeleton.labelled:
         _write_scale(file, axis)
     file.attrs["NX_class"] = "NXdata"
     file.attrs["signal"] = "lifetime"
     # Viewers can plot against numbers only.
-    plotted = [own.name if _can_plot(scale) else "." for own, scale in zip(frame.axes, scales, strict=True)]
+    plotted = [
+        own.name if _can_plot(scale) else "." for own, scale in zip(skeleton.axes, scales, strict=True)
+    ]
     file.attrs["axes"] = np.array(["term", *plotted], h5py.string_dtype())
 
     group = file.create_group(PROVENANCE)
-    for number, axis in enumerate(frame.axes):
+    for number, axis in enumerate(skeleton.axes):
         write_others(file, axis, scales[number], number)
-    if frame.x.values is not None:
-        _write_scale(group, frame.x)
-    if frame.irf is not None:
-        irf_x = _write_scale(group, frame.irf_x, len(frame.irf))
-        group.create_dataset("irf", data=frame.irf).dims[0].attach_scale(irf_x)
+    if skeleton.x.values is not None:
+        _write_scale(group, skeleton.x)
+    if skeleton.irf is not None:
+        irf_x = _write_scale(group, skeleton.irf_x, len(skeleton.irf))
+        group.create_dataset("irf", data=skeleton.irf).dims[0].attach_scale(irf_x)
     return scales
 
 
-def write_frame(file: h5py.File, frame: Frame, chunks: tuple[int, ...] | None) -> dict[str, h5py.Dataset]:
+def write_skeleton(
+    file: h5py.File, skeleton: Skeleton, chunks: tuple[int, ...] | None
+) -> dict[str, h5py.Dataset]:
     """Returns the variables. `chunks` are along the curves' axes, and without them each is one piece."""
-    scales, scale_of, datasets = write_axes(file, frame), cache(file.__getitem__), {}
-    for name, (shape, units) in frame.variables.items():
+    scales, scale_of, datasets = write_axes(file, skeleton), cache(file.__getitem__), {}
+    for name, (shape, units) in skeleton.variables.items():
         axes, dtype = VARIABLES[name].axes, VARIABLES[name].dtype
         pieces = (1,) * len(axes) + chunks if shape and chunks is not None else None
         datasets[name] = dataset = file.create_dataset(name, shape, dtype, chunks=pieces)
@@ -70,7 +76,7 @@ def write_frame(file: h5py.File, frame: Frame, chunks: tuple[int, ...] | None) -
             dataset.dims[k].attach_scale(scale)
         _set_units(dataset, units)
     datasets["status"].attrs.update(STATUS_ATTRIBUTES)
-    datasets["lifetime"].attrs["interpretation"] = "image" if len(frame.shape) > 1 else "spectrum"
+    datasets["lifetime"].attrs["interpretation"] = "image" if len(skeleton.shape) > 1 else "spectrum"
     return datasets
 
 
