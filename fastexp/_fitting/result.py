@@ -229,9 +229,8 @@ class Fit:
             if value is None or (variable.common and np.ndim(value) == 0):
                 continue
             # With the leading axes last, NumPy's rules for array indices cannot displace them.
-            front, back = tuple(range(leading)), tuple(range(-leading, 0))
-            part = np.moveaxis(np.asarray(value), front, back)[(*index, *[slice(None)] * leading)]
-            picked[name] = np.moveaxis(np.asarray(part), back, front)
+            part = np.asarray(_rolled(np.asarray(value), leading)[(*index, *[slice(None)] * leading)])
+            picked[name] = _rolled(part, part.ndim - leading)
         coordinates = tuple(own._replace(values=np.asarray(own.values[index])) for own in self._coordinates)
         return replace(self, **picked, _coordinates=coordinates)
 
@@ -257,3 +256,8 @@ class Fit:
         variable, text = VARIABLES[name], ", ".join(numbers)
         units = "" if variable.units == "y" else self._context.units(variable)
         return f"{name}={f'[{text}]' if variable.axes else text}" + f" {units}" * bool(units)
+
+
+def _rolled(array: NDArray[Any], count: int) -> NDArray[Any]:
+    """With its first axes moved to the end. `moveaxis` takes several times as long."""
+    return array.transpose(*range(count, array.ndim), *range(count))

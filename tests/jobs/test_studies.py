@@ -197,6 +197,7 @@ def test_inputs_that_fit_alike_share_their_advice_and_an_odd_one_gets_its_own(mo
     assert any(str(each.message).startswith("odd.h5: ") for each in said)
 
 
+@pytest.mark.filterwarnings("ignore:The shared rates do not suit", "ignore:The scatter about the fit")
 @pytest.mark.parametrize("shape", [(), (2, 3)])
 @pytest.mark.parametrize("options", [{}, {"window": "peak"}, {"terms": "auto"}, {"together": True}])
 def test_small_inputs_that_are_fitted_at_once_have_the_rows_of_their_own_results(shape, options):
@@ -224,6 +225,7 @@ def contents(path):
     return found
 
 
+@pytest.mark.filterwarnings("ignore:.*The response is about one sample wide")
 @pytest.mark.parametrize(
     "options",
     [
