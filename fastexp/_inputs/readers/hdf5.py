@@ -37,6 +37,7 @@ class _Hdf5Store(TreeStore):
         self._stack, self._file = stack, stack.enter_context(open_file(path))
         self._raw_files: dict[Path, RawFile] = {}
         self._fields: set[str] = set()
+        self._real_path = cache(os.path.realpath)
         with path.open("rb") as file:
             self._is_matlab = file.read(10) == b"MATLAB 7.3"
 
@@ -58,7 +59,7 @@ class _Hdf5Store(TreeStore):
                 if entry.dtype.names:
                     group.subgroups[key] = entry.identity
             elif isinstance(member, h5py.Group):
-                group.subgroups[key] = _identity(member)
+                group.subgroups[key] = self._identity(member)
         return group
 
     def _list_fields(self, name: str, records: h5py.Dataset) -> Group:
@@ -78,7 +79,7 @@ class _Hdf5Store(TreeStore):
         except (TypeError, ValueError):  # NumPy has no such type.
             dtype = np.dtype("V1")
         if dtype.shape:
-            return replace(Entry.of_field(name, shape, dtype), attrs=attrs, identity=_identity(dataset))
+            return replace(Entry.of_field(name, shape, dtype), attrs=attrs, identity=self._identity(dataset))
         if 0 in shape and dataset.is_virtual:  # One that grows with its sources shrinks without them.
             return Entry(
                 name, (), np.dtype(float), broken="a virtual dataset whose sources are missing or empty"
@@ -90,7 +91,7 @@ class _Hdf5Store(TreeStore):
         if "MATLAB_empty" in attrs:  # The dataset then holds the shape.
             shape = (0,)
         if self._is_reversed(attrs):
-            return Entry(name, shape[::-1], dtype, attrs, identity=_identity(dataset))
+            return Entry(name, shape[::-1], dtype, attrs, identity=self._identity(dataset))
         scales = _scales(dataset, name, attrs)
         fill = DEFAULT_FILLS.get(dtype.str[1:])
         if fill and (any(scales) or "CLASS" in attrs) and dataset.fillvalue == dtype.type(fill):
@@ -100,7 +101,11 @@ class _Hdf5Store(TreeStore):
         dims = [
             label or "".join(own[:1]).rpartition("/")[2] for label, own in zip(labels, scales, strict=True)
         ]
-        return Entry(name, shape, dtype, attrs, tuple(dims), scales, _identity(dataset))
+        return Entry(name, shape, dtype, attrs, tuple(dims), scales, self._identity(dataset))
+
+    def _identity(self, node: h5py.HLObject) -> tuple[bytes, int]:
+        # HDF5 numbers a linked file anew each time that it opens it, so its name stands for it.
+        return self._real_path(h5py.h5f.get_name(node.id)), h5py.h5o.get_info(node.id).addr
 
     def _is_reversed(self, attrs: Any) -> bool:
         """MATLAB stores an array with its axes in reverse, and its users think in the other order."""
@@ -133,14 +138,9 @@ def _collect_at_exit() -> None:
     atexit.register(gc.unfreeze)
 
 
-def _identity(node: h5py.HLObject) -> tuple[bytes, int]:
-    # HDF5 numbers a linked file anew each time that it opens it, so its name stands for it.
-    return os.path.realpath(h5py.h5f.get_name(node.id)), h5py.h5o.get_info(node.id).addr
-
-
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:
     attrs = {}
-    for key in node.attrs:
+    for key in node.attrs if h5py.h5a.get_num_attrs(node.id) else ():
         if key != "REFERENCE_LIST" and isinstance(key, str):
             with suppress(OSError, TypeError, ValueError):  # One of a type that NumPy lacks is not ours.
                 attrs[key] = node.attrs[key]

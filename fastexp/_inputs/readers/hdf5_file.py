@@ -38,6 +38,11 @@ def open_file(path: Path) -> h5py.File:
         raise damaged(path, "HDF5", error) from error
 
 
+def path_of(dataset: h5py.Dataset) -> Path:
+    """The file that holds it, which may be a linked one."""
+    return Path(os.fsdecode(h5py.h5f.get_name(dataset.id)))
+
+
 def filters_of(dataset: h5py.Dataset) -> list[int]:
     """The dataset's filters in the order of writing, all of which can then be undone."""
     plist = dataset.id.get_create_plist()
@@ -87,7 +92,7 @@ class Virtual:
 
 def inspect_virtual(dataset: h5py.Dataset, depth: int = 0) -> Virtual:
     """Check every source. HDF5 reads one that it cannot open as the fill value, and says nothing."""
-    home, found = Path(dataset.file.filename), Virtual((1,) * dataset.ndim)
+    home, found = path_of(dataset), Virtual((1,) * dataset.ndim)
     if depth > MAX_VIRTUAL_NESTING:
         raise InputError(
             f"The virtual dataset {dataset.name} in {home} is its own source, or lies more than "
@@ -116,7 +121,7 @@ def inspect_virtual(dataset: h5py.Dataset, depth: int = 0) -> Virtual:
                     f"The virtual dataset {dataset.name} in {home} expects other data than {name} in {path}, "
                     f"whose shape is {source.shape}.\nWait until that file is complete, or map it anew."
                 )
-            found.files += [path, Path(source.file.filename)]
+            found.files += [path, path_of(source)]
             chunks = source.chunks if filters_of(source) else (1,) * source.ndim
             if source.is_virtual:
                 nested = inspect_virtual(source, depth + 1)

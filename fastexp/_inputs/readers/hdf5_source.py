@@ -21,7 +21,7 @@ from fastexp._fitting.binning import Region
 from fastexp._inputs.damage import decoding
 from fastexp._inputs.inflate import inflated
 from fastexp._inputs.raw import RawFile, RawSource
-from fastexp._inputs.readers.hdf5_file import external_segments, filters_of, inspect_virtual
+from fastexp._inputs.readers.hdf5_file import external_segments, filters_of, inspect_virtual, path_of
 from fastexp._inputs.readers.store import Layout
 from fastexp._inputs.source import Source
 from fastexp._inputs.views import overlaps, shape_of
@@ -33,7 +33,7 @@ _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 
 
 def dataset_layout(dataset: h5py.Dataset, raw_file: Callable[[Path], RawFile]) -> Layout:
-    path, notes = Path(dataset.file.filename), []
+    path, notes = path_of(dataset), []
     segments = external_segments(dataset, path)
     files = [path, *(file for file, _ in segments)]
     if dataset.is_virtual:
@@ -87,7 +87,7 @@ class _Library:
     """Any dataset, read by HDF5 itself."""
 
     def __init__(self, dataset: h5py.Dataset, chunks: tuple[int, ...]) -> None:
-        self._dataset, self._path = dataset, Path(dataset.file.filename)
+        self._dataset, self._path = dataset, path_of(dataset)
         self.shape, self.dtype = dataset.shape, dataset.dtype
         self.chunks = tuple(max(1, min(pair)) for pair in zip(chunks, dataset.shape, strict=True))
 
