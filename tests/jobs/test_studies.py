@@ -3,6 +3,7 @@
 import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -26,6 +27,7 @@ from support.same_fit import assert_same_bits
 
 import fastexp
 from fastexp._fitting.advice import advise
+from fastexp._jobs.folder import PartsFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastexp.FitWarning")
 
@@ -255,3 +257,15 @@ def test_results_in_a_folder_share_the_lack_of_advice_but_no_advice(noise, searc
     fastexp.fit_file([save_stack(f"s{number}.h5", y) for number in range(20)], "fits", noise=noise)
     assert len(examined) == searches
     assert bool(fastexp.load("fits/s19.fit.h5").advice) == (noise == "gaussian")
+
+
+def test_one_busy_result_does_not_stop_those_that_are_written_with_it():
+    inputs = stacks(*[(3,)] * 20)
+    Path("fits/s05.fit.h5.parts").mkdir(parents=True)
+    Path("fits/s05.fit.h5.parts/0123456789abcdef.draft").touch()
+    with ThreadPoolExecutor(1) as other_job, ExitStack() as stack:
+        claim = PartsFolder.of(Path("fits/s09.fit.h5")).claim(alone=True)
+        other_job.submit(stack.enter_context, claim).result()
+        with pytest.raises(ValueError, match=r"s09\.h5.*Another job"):
+            fastexp.fit_file(inputs, "fits", noise="poisson")
+    assert set(names_in(Path("fits"))) == {f"s{k:02}.fit.h5" for k in range(20) if k != 9}

@@ -13,7 +13,6 @@ from typing import TypeVar
 
 from fastexp._atomic import check_output, make_folder
 from fastexp._errors import InputError, explained
-from fastexp._fitting.result import Fit
 from fastexp._jobs.folder import BusyError, PartsFolder
 from fastexp._jobs.job import identity_of, stamps_of
 from fastexp._jobs.merging import MOST_HELD, published
@@ -23,7 +22,7 @@ from fastexp._jobs.request import Request
 from fastexp._jobs.room import result_bytes
 from fastexp._jobs.run import Run, run_job
 from fastexp._jobs.study.remarks import collecting_warnings
-from fastexp._jobs.study.small import SmallInput, fit_stack
+from fastexp._jobs.study.small import Outbox, SmallInput, fit_stack
 from fastexp._results.rows_file import ROWS_ENDING
 
 Show = Callable[[Reader, Run, str], Sequence[str]]  # fits and prints a named input, and returns the advice
@@ -92,21 +91,28 @@ def fit_members(members: Iterable[tuple[Key, Member, Run]], show: Show | None) -
     yield from finish()
 
 
-def _finished(waiting: list[_Waiting]) -> Iterator[Fate]:
+def _finished(waiting: list[_Waiting]) -> list[Fate]:
+    """If a stack meets trouble, each input goes alone, which shows whether it is the cause."""
+    fates = attempted(partial(_fitted_and_written, waiting))
+    if len(waiting) > 1 and (isinstance(fates, Fate) or not fates):
+        return [fate for own in waiting for fate in _finished([own])]
+    return [_warned(fates, waiting[0].fate.warnings)] if isinstance(fates, Fate) else fates
+
+
+def _fitted_and_written(waiting: list[_Waiting]) -> list[Fate]:
+    """Returns none if the fit warns, and it is not known of which input."""
     with collecting_warnings() as said:
-        fits = attempted(partial(fit_stack, [own.small for own in waiting]))
-    if len(waiting) > 1 and (said or isinstance(fits, Fate)):  # Alone, each shows whether it is the cause.
-        yield from (fate for own in waiting for fate in _finished([own]))
-        return
-    for number, own in enumerate(waiting):
+        fits = fit_stack([own.small for own in waiting])
+    if said and len(waiting) > 1:
+        return []
+    outbox, fates = Outbox(), []
+    for own, fit in zip(waiting, fits, strict=True):
         with collecting_warnings() as more:
-            fate = fits if isinstance(fits, Fate) else attempted(partial(_written, own, fits[number]))
-        yield _warned(fate, [*own.fate.warnings, *said, *more])
-
-
-def _written(own: _Waiting, fit: Fit) -> Fate:
-    lines, advice = own.small.write(fit, own.target, own.fate.identity)
-    return replace(own.fate, advice=advice, text="\n".join(lines))
+            lines, advice = own.small.write(fit, own.target, own.fate.identity, outbox)
+        fate = replace(own.fate, advice=advice, text="\n".join(lines))
+        fates.append(_warned(fate, [*own.fate.warnings, *said, *more]))
+    outbox.publish(waiting[0].small.run.overwrite)
+    return fates
 
 
 def _warned(fate: Fate, said: Sequence[str]) -> Fate:

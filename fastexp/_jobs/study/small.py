@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from fastexp._atomic import publishing
+from fastexp._atomic import publish_all, publishing
 from fastexp._errors import OutputExistsError
 from fastexp._fitting.problem import Block, Problem
 from fastexp._fitting.result import Fit
@@ -62,7 +63,7 @@ class SmallInput:
             and digest(a.x) == digest(b.x)
         )
 
-    def write(self, fit: Fit, target: Path, identity: str) -> tuple[list[str], Sequence[str]]:
+    def write(self, fit: Fit, target: Path, identity: str, outbox: Outbox) -> tuple[list[str], Sequence[str]]:
         """Returns the lines of the summary, if progress is shown, and the advice."""
         reader, run = self.reader, self.run
         header = make_header(self.problem, reader, identity)
@@ -73,20 +74,35 @@ class SmallInput:
             with publishing(target, synced=False) as draft:
                 write_rows(table_with_maps(result, run.maps), draft, identity, result.advice)
         else:
-            _publish(as_bytes(header, result), target, identity, run.overwrite)
+            outbox.add(target, as_bytes(header, result), identity)
         if not run.progress.shown:
             return [], result.advice
         return [*describe_job(result.header, fit.status.size, self.start), *summarise(result)], result.advice
 
 
-def _publish(content: bytes, target: Path, identity: str, overwrite: bool) -> None:
-    folder = PartsFolder.of(target)
-    try:
-        with folder.claim(alone=True), publishing(target, overwrite, folder.path) as draft:
-            draft.write_bytes(content)
-    except OutputExistsError:
-        if not published(target)[0].startswith(identity):  # If it does, another job was quicker.
-            raise
+class Outbox:
+    """The result files of a stack, which go to the disk together."""
+
+    def __init__(self) -> None:
+        self._contents: dict[Path, bytes] = {}
+        self._identities: dict[Path, str] = {}
+
+    def add(self, target: Path, content: bytes, identity: str) -> None:
+        self._contents[target], self._identities[target] = content, identity
+
+    def publish(self, overwrite: bool) -> None:
+        if not self._contents:
+            return
+        # The first holds the drafts. Any other exists only if a job is at work in it, or was killed.
+        first, *others = map(PartsFolder.of, self._contents)
+        try:
+            with ExitStack() as stack:
+                for folder in (first, *(own for own in others if own.path.exists())):
+                    stack.enter_context(folder.claim(alone=True))
+                publish_all(self._contents, overwrite, first.path)
+        except OutputExistsError:  # It is no fault if another job was quicker with the same results.
+            if not all(published(path)[0].startswith(own) for path, own in self._identities.items()):
+                raise
 
 
 def fit_stack(inputs: Sequence[SmallInput]) -> list[Fit]:
