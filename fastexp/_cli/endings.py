@@ -80,6 +80,8 @@ def run_to_the_end(command: Callable[[], object]) -> NoReturn:
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     logging.getLogger("fastexp").addHandler(logging.StreamHandler())
     be_quiet(False)
+    # Full collections while Numba is imported find nothing, and take a twentieth of a small job's time.
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
     try:
         status = attempt(command)
         if status == FAILED:  # What a full disk refused would be tried, and complained of, again at exit.

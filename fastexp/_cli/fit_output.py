@@ -19,8 +19,7 @@ from fastexp._errors import InputError, warn_of
 from fastexp._jobs.reader import Reader, open_reader
 from fastexp._jobs.request import Request, as_path
 from fastexp._jobs.run import Run, check_maps, run_job
-from fastexp._jobs.study.fitting import MOST_SHOWN, fit_study
-from fastexp._jobs.study.study import SLASHES, Study, result_names, sharing
+from fastexp._jobs.study.study import MOST_SHOWN, SLASHES, Study, result_names, sharing
 from fastexp._results.export import table_with_maps
 from fastexp._results.file import open_result
 from fastexp._results.table_output import is_table, write_csv
@@ -36,6 +35,8 @@ def fit_inputs(inputs: tuple[str, ...], output: str | None, given: dict[str, Any
         given = sharing(given) if given.pop("together", False) else given
         request = Request.parse(inputs if given["series"] else inputs[0], **given)
         return _fit_one(request.for_input(request.path), output, run)
+    from fastexp._jobs.study.fitting import fit_study  # One input starts sooner without it.
+
     show = partial(_print, False) if output is None and not run.shard else None
     fit_study(Study.parse(inputs, "." if output is None else output, run.maps, **given), run, show)
 

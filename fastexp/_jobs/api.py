@@ -15,8 +15,6 @@ from fastexp._jobs.progress import Progress
 from fastexp._jobs.reader import open_reader
 from fastexp._jobs.request import DEFAULT_MEMORY, DEFAULT_PART_SIZE, Request, as_path, map_names
 from fastexp._jobs.run import Run, check_maps, run_job
-from fastexp._jobs.study.fitting import fit_study
-from fastexp._jobs.study.shards import merge_any
 from fastexp._jobs.study.study import Study, sharing
 from fastexp._jobs.workers import as_executor
 from fastexp._results.table_output import is_table
@@ -107,6 +105,8 @@ def fit_file(
         map_names(map),
     )
     if not checked_switch("series", series) and (paths := _as_list(input)) is not None:
+        from fastexp._jobs.study.fitting import fit_study  # One input starts sooner without it.
+
         fit_study(Study.parse(paths, output, run.maps, together=together, **options), run)
         return path
     request = Request.parse(input, **sharing(options) if checked_switch("together", together) else options)
@@ -126,6 +126,8 @@ def merge(output: str | os.PathLike[str], *, overwrite: bool = False, progress: 
     Raises ValueError, naming them, if parts are missing or damaged. An output that exists is replaced
     only if this call or the shards were given `overwrite`.
     """
+    from fastexp._jobs.study.shards import merge_any
+
     path = as_path("output", output)
     warn_of(merge_any(path, checked_switch("overwrite", overwrite), _progress(progress)))
     return path

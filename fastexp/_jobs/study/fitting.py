@@ -24,10 +24,9 @@ from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_me
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
 from fastexp._jobs.study.roster import Roster
 from fastexp._jobs.study.shards import write_report
-from fastexp._jobs.study.study import Study
+from fastexp._jobs.study.study import MOST_SHOWN, Study
 from fastexp._jobs.study.together import with_rates
 
-MOST_SHOWN = 100  # curves in a table on the screen
 _MOST_SUMMARIES = 12
 _LIKELY_PACKING, _LIKELY_WORKERS = 16, 16
 

@@ -20,6 +20,7 @@ from fastexp._jobs.folder import PartsFolder
 from fastexp._jobs.request import Request, as_path, stem_of
 from fastexp._results.table_output import is_table
 
+MOST_SHOWN = 100  # curves in a table on the screen
 SLASHES = ("/", os.sep)
 
 
