@@ -44,7 +44,7 @@ def test_a_group_is_fitted_with_its_time_base_and_scaling(saved, tmp_path):
 
 
 def test_groups_that_are_alike_are_fitted_together(saved, tmp_path):
-    shots = [(f"shot {n}", WAVE | {"wf_start_time": START + n * 10**6}) for n in range(3)]
+    shots = [(f"shot {n}", WAVE | {"wf_start_time": START + np.timedelta64(n, "s")}) for n in range(3)]
     path = saved(*((shot, name, y, about) for shot, about in shots for name, y in zip("ab", Y, strict=True)))
     fit = fastexp.load(fastexp.fit_file(path, tmp_path / "fit.h5")).to_dataframe()
     np.testing.assert_allclose(fit.lifetime_1, np.tile(TAU, 3), 1e-4)

@@ -1,5 +1,6 @@
 """The sheets of a workbook (.xlsx, .xlsb, .xls or .ods) as tab-separated lines."""
 
+import inspect
 import re
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
@@ -36,7 +37,7 @@ def read_sheets(path: Path) -> Iterator[tuple[str, Lines, list[str]]]:
         for about in book.sheets_metadata:
             rows = []
             if about.typ == calamine.SheetTypeEnum.WorkSheet:
-                sheet = book.get_sheet_by_name(about.name)
+                sheet = _sheet(book, about.name)
                 last_row, last_column = sheet.end or (0, 0)
                 check_size((last_row + 1) * (last_column + 1), MAX_CELLS, "cells")
                 rows = sheet.to_python(skip_empty_area=False)  # Rows and columns keep their numbers.
@@ -47,6 +48,13 @@ def read_sheets(path: Path) -> Iterator[tuple[str, Lines, list[str]]]:
         raise InputError(
             f"it is an archive but no workbook, or a damaged one ({error}).\nUnpack it, or save it anew."
         ) from error
+
+
+def _sheet(book: Any, name: str) -> Any:
+    """Newer releases of the library warn unless they are told whether to list the merged cells."""
+    if "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+    return book.get_sheet_by_name(name)
 
 
 def _as_lines(rows: Sequence[Sequence[Any]], notes: list[str]) -> Lines:
