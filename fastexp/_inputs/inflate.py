@@ -12,7 +12,8 @@ def inflated(packed: bytes, size: int, raw: bool = False) -> NDArray[np.uint8]:
     """Of about `size` bytes. A `raw` stream has no header and no checksum. Damage raises zlib.error."""
     if decode := _quick_decoder():
         try:
-            return np.asarray(decode(packed, raw=raw, out=np.empty(size, np.uint8)))
+            # Not into an array: NumPy asks for huge pages, which some virtual machines are slow to give.
+            return np.frombuffer(decode(packed, raw=raw, out=size), np.uint8)
         except (RuntimeError, ValueError):  # zlib takes any size, and says what is wrong.
             pass
     return np.frombuffer(zlib.decompress(packed, -zlib.MAX_WBITS if raw else zlib.MAX_WBITS, size), np.uint8)
