@@ -149,6 +149,8 @@ class Evidence:
     @cached_property
     def is_whole(self) -> bool:
         """Whether the samples are whole numbers from 0 up, as counts are."""
+        if self.block.y.dtype.kind == "u":
+            return True
         y = self.y
         return not (y[0, 0] % 1 > 0 or (y < 0).any() or (np.floor(y) < y).any())
 

@@ -64,7 +64,7 @@ def _sudden_rises(y: Floats, noise: float) -> int:
 
 def own_onsets(evidence: Evidence) -> Finding | None:
     if (
-        len(evidence.y) < 2
+        len(evidence.block.y) < 2
         or not _may_hold_pulses(evidence)
         or not (evidence.misfits or evidence.usable < 0.5)
     ):

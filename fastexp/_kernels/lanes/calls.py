@@ -49,7 +49,8 @@ class Packed(Argument):
     """A tree that is taken apart once, for many calls. The kernel gets the tree itself."""
 
     def __init__(self, tree: Any) -> None:
-        self.tree, shape, self.words = tree, list[Any](), list[Any]()
+        shape: list[Any] = []
+        self.tree, self.words = tree, []
         _flatten([tree], shape, self.words)
         self.shape = tuple(shape)
 
