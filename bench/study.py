@@ -51,7 +51,7 @@ for name in sys.argv[1:]:
 
 
 def measured(folder: Path, *arguments: str) -> list[float]:
-    """Seconds on the clock, seconds of CPU, and the peak memory in MB."""
+    """Seconds on the clock, seconds of CPU, and the peak memory of the largest process in MB."""
     return json.loads(subprocess.check_output([sys.executable, "-c", _MEASURE, *arguments], cwd=folder))
 
 
@@ -97,7 +97,7 @@ def memory(folder: Path, names: list[str]) -> None:
     for ending in ("csv", "parquet"):
         for count in (len(names) // 10, len(names)):
             peak = fitted(folder, names[:count], f"first{count}.{ending}")[2]
-            print(f"{count:6,} files to {ending:8}{peak:6.0f} MB at most", flush=True)
+            print(f"{count:6,} files to {ending:8}{peak:6.0f} MB at most in a process", flush=True)
 
 
 def shards(folder: Path, names: list[str]) -> None:

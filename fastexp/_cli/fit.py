@@ -90,6 +90,6 @@ def fit(
                 return
             executor, threads = leading
             given.setdefault("threads", threads)
-        run = Run(Progress(not quiet), overwrite, shard, executor, map_names(maps))
+        run = Run(Progress(not quiet), overwrite, shard, executor, map_names(maps), may_start_python=True)
         status = attempt(lambda: fit_inputs(inputs, output, given, run))
     ctx.exit(status)

@@ -18,7 +18,7 @@ from fastexp._fitting.threads import uninterrupted
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_WAKE_UP = 0.2  # seconds; Python runs a signal's handler only when the main thread wakes
+WAKE_UP = 0.2  # seconds; Python runs a signal's handler only when the main thread wakes
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def completions(
             if not pending:
                 return
             try:
-                future = done.get(timeout=_WAKE_UP)
+                future = done.get(timeout=WAKE_UP)
             except Empty:
                 continue
             with uninterrupted():

@@ -30,7 +30,7 @@ from fastexp._results.file import is_result
 
 _WITH_SAMPLES = ("y", "x", "sigma")
 _OF_RESPONSE = ("irf", "irf_x")
-_SMALL_INPUT = 2**22  # bytes
+SMALL_INPUT = 2**22  # bytes
 _KEPT_SHARE = 8  # An input within this share of the memory is kept from one pass to the next.
 _SMALL_SHARE = 16  # A companion within this share of the memory is read once, however it is chunked.
 
@@ -67,7 +67,7 @@ class Reader:
     @property
     def is_small(self) -> bool:
         """Whether to read it again costs less than to keep sums of it on the disk."""
-        return math.prod(self.shape) * self.load.stored <= _SMALL_INPUT
+        return math.prod(self.shape) * self.load.stored <= SMALL_INPUT
 
     @property
     def samples(self) -> int:

@@ -57,6 +57,7 @@ class Run:
     threads: int | None = None  # unless the request names a number
     precedents: Precedents | None = None  # the advice on earlier inputs of the same study
     sums: PartsFolder | None = None  # where inputs that are fitted together keep their tallies
+    may_start_python: bool = False  # A library cannot know that `sys.executable` is a Python.
 
 
 def check_maps(request: Request, maps: Sequence[str], to_table: bool) -> None:

@@ -15,7 +15,7 @@ from fastexp._fitting.threads import available_cpus
 from fastexp._inputs.doubts import already_warned
 from fastexp._jobs.folder import Claim
 from fastexp._jobs.precedents import Precedents
-from fastexp._jobs.reader import open_reader
+from fastexp._jobs.reader import SMALL_INPUT, open_reader
 from fastexp._jobs.request import Request
 from fastexp._jobs.run import Run, check_maps
 from fastexp._jobs.study.ending import Roll, conclude
@@ -24,6 +24,7 @@ from fastexp._jobs.study.member import Fate, Member, Show, fit_in_worker, fit_me
 from fastexp._jobs.study.one_table import is_complete, may_replace, write_one_table
 from fastexp._jobs.study.roster import Roster
 from fastexp._jobs.study.shards import write_report
+from fastexp._jobs.study.side_processes import FEWEST_INPUTS, PROCESS_BYTES, side_by_side
 from fastexp._jobs.study.study import MOST_SHOWN, Study
 from fastexp._jobs.study.together import with_rates
 
@@ -138,6 +139,14 @@ def _fates(
         own = quietly(own) if is_brief and not (own.shard or own.executor or show) else own
         return own if own.executor else replace(own, threads=cpus, precedents=precedents)
 
+    processes = min(study.request.options.threads or cpus, 1 + study.request.memory // PROCESS_BYTES)
+    if processes > 1 and run.may_start_python and not (run.executor or show):
+        small = [k for k, own in here.items() if not own.shard and _size(study.paths[k]) <= SMALL_INPUT]
+        if len(small) >= FEWEST_INPUTS:
+            each = replace(run_of(here[small[0]]), threads=max(cpus // processes, 1))
+            for number, fate in side_by_side(small, member, each, processes - 1):
+                del here[number]
+                yield number, fate
     yield from fit_members(((number, member(number), run_of(own)) for number, own in here.items()), show)
 
 

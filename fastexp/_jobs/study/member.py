@@ -39,13 +39,14 @@ class Member:
     target: Path
     guarded: tuple[Path, ...]  # other inputs, which the target might replace or lie in
     most_shown: int = 0  # A result with so few curves is printed, and not written.
+    only_if_small: bool = False
 
 
 @dataclass(frozen=True)
 class Fate:
     """It holds only what JSON can, since a shard passes it on to the merge."""
 
-    state: str  # fitted, kept, shared (a shard's parts are done), to show, busy, refused or failed
+    state: str  # fitted, kept, shared (a shard's parts are done), to show, large, busy, refused or failed
     identity: str = ""
     stamps: dict[str, str] = field(default_factory=dict)
     advice: Sequence[str] = ()
@@ -161,6 +162,8 @@ def _fit(member: Member, run: Run, show: Show | None) -> Fate | _Waiting:
             if not run.shard:
                 PartsFolder.of(target).tidy()
             return Fate("kept", identity, stamps, given)
+        if member.only_if_small and not reader.is_small:
+            return Fate("large")
         if target.suffix != ROWS_ENDING:
             make_folder(target.parent)
             check_output(target, run.overwrite, (*member.guarded, *reader.files))
