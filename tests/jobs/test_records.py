@@ -184,11 +184,19 @@ def test_a_record_may_be_longer_than_any_curve_and_is_not_held():
     assert peak < 4 * MAX_SAMPLES  # the bytes of y
 
 
-@pytest.mark.parametrize("events", [False, True])
-def test_the_bits_are_the_same_in_memory_from_a_file_in_shards_on_an_executor_and_after_a_kill(events):
-    y = records(8, 140_000)[0] if events else digitised(1500, (300, 8000)).y
-    x, options = 0.1 * np.arange(y.shape[1]), {"events": True} if events else {"window": "pulse"}
+@pytest.mark.parametrize("kind", ["pulses", "channels", "events"])
+def test_the_bits_are_the_same_in_memory_from_a_file_in_shards_on_an_executor_and_after_a_kill(kind):
+    y = records(8, 140_000)[0] if kind == "events" else digitised(1500, (300, 8000)).y
+    x, labels = 0.1 * np.arange(y.shape[1]), np.arange(len(y)) % 5
+    np.save("channels.npy", labels)
+    flags, options = {
+        "pulses": ("--window pulse", {"window": "pulse"}),
+        "channels": ("--window pulse --shared-by channels.npy", {"window": "pulse", "shared_by": labels}),
+        "events": ("--events", {"events": True}),
+    }[kind]
     path, expected = save_stack("in.h5", y, x), fastexp.fit(x, y, **options)
+    if kind == "channels":
+        options["shared_by"] = "channels.npy"
     assert_same_bits(fastexp.load(fastexp.fit_file(path, "whole.h5", **options)), expected)
 
     options["part_size"] = "100kB"
@@ -197,8 +205,7 @@ def test_the_bits_are_the_same_in_memory_from_a_file_in_shards_on_an_executor_an
     main(["merge", "shards.h5"])
     with ThreadPoolExecutor(2) as executor:
         fastexp.fit_file(path, "executor.h5", executor=executor, **options)
-    flags = ["--events"] if events else ["--window", "pulse"]
-    with started("fit", path, *flags, "--part-size", "100kB", "-o", "killed.h5") as process:
+    with started("fit", path, *flags.split(), "--part-size", "100kB", "-o", "killed.h5") as process:
         wait_until(lambda: parts_of("killed.h5") or process.poll() is not None)
         process.kill()
         assert process.wait() == -signal.SIGKILL
