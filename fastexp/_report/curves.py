@@ -48,7 +48,7 @@ def draw_examples(page: Page, subject: Subject, examples: Sequence[Example]) -> 
             left = MARGIN + 0.6 + column * pitch
             main, bottom = draw_curve(page, subject, example.trace, left, (pitch - 0.85, 1.9, 0.7), is_log)
             title = f"{letter(start + column)}  {example.title} {subject.name_of(example.index)}"
-            main.set_title(plain(title, round(10.3 * pitch)))
+            main.set_title(plain(title, round(9.5 * pitch)))
             rows = parameters(subject, example.fit)
             draw_table(page, rows, left - 0.4 * (columns - 3), bottom + 0.5)
             lines = max(lines, len(rows))
